@@ -1,0 +1,238 @@
+"""A model, its evidence and its queries with every name resolved: all that the engine sees.
+
+Individuals are indices into their domain, values are indices into their range, and steps count
+from 0 however the file counted them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldjt.errors import Place
+from ldjt.model.members import Members
+
+Integers = NDArray[np.integer[Any]]
+Floats = NDArray[np.float64]
+
+
+class Population(Protocol):
+    """The individuals of one domain."""
+
+    @property
+    def size(self) -> int: ...
+
+    def name_of(self, index: int) -> str: ...
+
+    def describe(self, members: Members) -> str:
+        """A set of individuals as a model file would write it: `p1..p500, p900`."""
+
+
+@dataclass(frozen=True)
+class Predicate:
+    """A PRV without its arguments. `values` is empty for a number (a reading or an input)."""
+
+    name: str
+    domains: tuple[str, ...]
+    values: tuple[str, ...]
+    temporal: bool
+    is_input: bool = False
+
+
+@dataclass(frozen=True)
+class KnownMap:
+    """A `fixed` function: `strata[k]` holds those whom it maps to individual k of `target`."""
+
+    source: str
+    target: str
+    strata: Mapping[int, Members]
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """A known map applied to a logical variable: `region(X)`."""
+
+    map: str
+    logvar: str
+
+
+# A logical variable's name, an individual, or a known map of a logical variable.
+Term = str | int | Mapped
+
+
+@dataclass(frozen=True)
+class Reference:
+    """An atom. `step` is None if static, an offset from t if `relative`, else the step itself."""
+
+    predicate: str
+    terms: tuple[Term, ...]
+    step: int | None = None
+    relative: bool = False
+
+
+@dataclass(frozen=True)
+class Relation:
+    """Requires the tuple of `terms` to be among `tuples`, or with `negated` not to be."""
+
+    terms: tuple[str, ...]
+    tuples: frozenset[tuple[int, ...]]
+    negated: bool = False
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Logical variables (name, domain) and the conjunction that constrains them.
+
+    Whatever constrains one variable alone, known maps included, is folded into `members`.
+    """
+
+    logvars: tuple[tuple[str, str], ...] = ()
+    members: tuple[tuple[str, Members], ...] = ()
+    equal: tuple[tuple[Term, Term], ...] = ()
+    unequal: tuple[tuple[Term, Term], ...] = ()
+    relations: tuple[Relation, ...] = ()
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A counting formula: a histogram over cells of the one logical variable of `scope`.
+
+    `cells[j]` is the cell of the atoms' j-th joint value, the last atom changing fastest.
+    `#(…)[A]` has a cell per value; `#{… : condition}` has cell 0 where the condition holds and
+    cell 1 where it fails. The scope's constraints may name the enclosing logical variables.
+    """
+
+    scope: Scope
+    atoms: tuple[Reference, ...]
+    cells: tuple[int, ...]
+    cell_count: int
+
+
+class Weights(Protocol):
+    """A potential under given parameters: an axis per argument, histograms in descending order.
+
+    `sizes` holds the number of individuals that each `Tally` among the arguments counts.
+    `numbers` holds an array of one length K for each of the template's `numbers`, and then the
+    table has a leading axis K. NaN in a reading is unobserved: that row's weights are one.
+    """
+
+    def logs(self, sizes: Sequence[int], numbers: Sequence[Floats] = ()) -> Floats: ...
+
+    def precise_logs(self, sizes: Sequence[int], numbers: Sequence[Floats] = ()) -> NDArray[Any]:
+        """The logs as `gmpy2.mpfr`, right to the precision of the current context."""
+
+    def fractions(self, sizes: Sequence[int], numbers: Sequence[Floats] = ()) -> NDArray[Any]:
+        """The weights as `gmpy2.mpq`; raises `ModelError` if one is not rational."""
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """A parfactor. No relative step is positive.
+
+    `steps` holds the values of t for which it holds, already without those that would reach
+    before step 0; it is None if the parfactor binds no t. `child` is the position of the argument
+    over which every row sums to exactly one, where the potential's form guarantees that.
+    `numbers` are the numeric atoms that the potential reads: inputs, and a measurement's reading.
+    """
+
+    scope: Scope
+    arguments: tuple[Reference | Tally, ...]
+    weights: Weights
+    steps: Members | None = None
+    child: int | None = None
+    numbers: tuple[Reference, ...] = ()
+    text: str = ""
+    place: Place | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Evidence on atoms of one predicate, by columns.
+
+    Row i covers the atoms at `steps[i]` (0 if static) whose k-th argument lies in
+    `starts[k][i] : stops[k][i]`, or is `starts[k][i]` where `stops` is None, and whose arguments
+    at the positions in `same` are equal and at those in `different` are not. It says that they
+    are `values[i]`; with `likelihoods`, that this value has weight `likelihoods[i]`.
+    Rows may repeat or contradict each other: the engine tells.
+    """
+
+    predicate: str
+    steps: Integers
+    starts: tuple[Integers, ...]
+    values: Integers | Floats
+    stops: tuple[Integers, ...] | None = None
+    likelihoods: Floats | None = None
+    same: tuple[tuple[int, int], ...] = ()
+    different: tuple[tuple[int, int], ...] = ()
+    file: str | None = None
+    lines: Integers | None = None
+
+
+@dataclass(frozen=True)
+class ClosedWorld:
+    """At these steps, the predicate's atoms that no row gives are false (value 1)."""
+
+    predicate: str
+    steps: Members
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """At `steps[i]`, cell 0 of a two-cell tally (of atoms at t, or static) holds `counts[i]`."""
+
+    tally: Tally
+    steps: Integers
+    counts: Integers
+    text: str = ""
+    file: str | None = None
+    lines: Integers | None = None
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All the evidence of one sequence."""
+
+    rows: tuple[Rows, ...] = ()
+    counts: tuple[Counts, ...] = ()
+    closed: tuple[ClosedWorld, ...] = ()
+
+
+@dataclass(frozen=True)
+class Question:
+    """A query: the joint distribution of its items, for everyone in `scope`.
+
+    `when` is a step, "present", or "always" for a standing query. Relative steps count from the
+    step at which it is asked, and a standing query is asked at the steps in `steps` alone. A count
+    is answered over 0 … n, ascending.
+    """
+
+    text: str
+    items: tuple[Reference | Tally, ...]
+    scope: Scope = Scope()
+    when: int | Literal["present", "always"] = "present"
+    steps: Members = field(default_factory=lambda: Members.span(0))
+    place: Place | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A resolved model. `first_step` is what the user calls step 0."""
+
+    populations: Mapping[str, Population]
+    predicates: Mapping[str, Predicate]
+    templates: tuple[Template, ...]
+    maps: Mapping[str, KnownMap] = field(default_factory=dict)
+    first_step: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One sequence's inference task."""
+
+    structure: Structure
+    findings: Findings = Findings()
+    questions: tuple[Question, ...] = ()
