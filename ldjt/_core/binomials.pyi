@@ -1,0 +1,1 @@
+# Only other extensions call into this one; see binomials.pxd.

@@ -1,0 +1,94 @@
+/* Maths that the compiler can vectorise, which libm's is not without -ffast-math. */
+#ifndef LDJT_VECTOR_H
+#define LDJT_VECTOR_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+/* A CLONED function is compiled once for each instruction set, and the loader picks one. */
+#if LDJT_CLONES && defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
+#define CLONED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#elif LDJT_CLONES && defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 6
+#define CLONED __attribute__((target_clones("avx512f", "avx2", "default")))
+#else
+#define CLONED
+#endif
+
+/* A helper takes on the instruction set of a clone only if it is inlined there. */
+#ifdef __GNUC__
+#define INLINED __attribute__((always_inline))
+#else
+#define INLINED
+#endif
+
+/* The high part ends in zero bits, so that its product with an exponent is exact. */
+#define LN2_HIGH 0x1.62e42feep-1
+#define LN2_LOW 0x1.a39ef35793c76p-33
+
+static inline INLINED uint64_t to_bits(double x) {
+    uint64_t bits;
+    memcpy(&bits, &x, sizeof bits);
+    return bits;
+}
+
+static inline INLINED double from_bits(uint64_t bits) {
+    double x;
+    memcpy(&x, &bits, sizeof x);
+    return x;
+}
+
+/* exp(x) for x <= 709. Zero below the normal range, and for the NaN of -inf minus -inf. */
+static inline INLINED double vector_exp(double x) {
+    const double rounder = 0x1.8p52;
+    double shifted = x * 0x1.71547652b82fep0 + rounder;
+    double k = shifted - rounder;
+    double r = (x - k * LN2_HIGH) - k * LN2_LOW;
+    /* Taylor's series in two halves, which run side by side. */
+    double r2 = r * r;
+    double even = 1.0 / 479001600, odd = 1.0 / 6227020800;
+    even = even * r2 + 1.0 / 3628800, odd = odd * r2 + 1.0 / 39916800;
+    even = even * r2 + 1.0 / 40320, odd = odd * r2 + 1.0 / 362880;
+    even = even * r2 + 1.0 / 720, odd = odd * r2 + 1.0 / 5040;
+    even = even * r2 + 1.0 / 24, odd = odd * r2 + 1.0 / 120;
+    even = even * r2 + 1.0 / 2, odd = odd * r2 + 1.0 / 6;
+    double series = 1.0 + (r + r2 * (even + r * odd));
+    double result = from_bits(to_bits(series) + (to_bits(shifted) << 52));
+    return x >= -708.0 ? result : 0.0;
+}
+
+/* log(x) for finite x >= 0; -inf below the normal range. */
+static inline INLINED double vector_log(double x) {
+    /* x = 2^k (1 + f), with 1 + f between the roots of 1/2 and 2. */
+    const uint64_t root_half = to_bits(0x1.6a09e667f3bcdp-1);
+    uint64_t bits = to_bits(x) + (to_bits(1.0) - root_half);
+    double k = from_bits(bits >> 52 | to_bits(0x1p52)) - (0x1p52 + 1023);
+    double f = from_bits((bits & 0xfffffffffffff) + root_half) - 1.0;
+    /* log(1 + f) = 2 atanh(s), and 2s = f - sf. */
+    double s = f / (2.0 + f), z = s * s, z2 = z * z;
+    double odd = 2.0 / 19, even = 2.0 / 21;
+    odd = odd * z2 + 2.0 / 15, even = even * z2 + 2.0 / 17;
+    odd = odd * z2 + 2.0 / 11, even = even * z2 + 2.0 / 13;
+    odd = odd * z2 + 2.0 / 7, even = even * z2 + 2.0 / 9;
+    odd = odd * z2 + 2.0 / 3, even = even * z2 + 2.0 / 5;
+    double rest = z * odd + z2 * even;
+    double result = k * LN2_HIGH + (f - (s * (f - rest) - k * LN2_LOW));
+    return x >= 0x1p-1022 ? result : -INFINITY;
+}
+
+static inline INLINED double largest(const double *x, ptrdiff_t count) {
+    double top = -INFINITY;
+#pragma omp simd reduction(max : top)
+    for (ptrdiff_t i = 0; i < count; i++) top = x[i] > top ? x[i] : top;
+    return top;
+}
+
+static inline INLINED double sum_of(const double *x, ptrdiff_t count) {
+    double total = 0.0;
+#pragma omp simd reduction(+ : total)
+    for (ptrdiff_t i = 0; i < count; i++) total += x[i];
+    return total;
+}
+
+#endif
