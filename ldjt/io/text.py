@@ -7,6 +7,7 @@ import os
 import re
 import sys
 import zlib
+from pathlib import Path
 
 from ldjt.errors import LdjtError, Place, TooLargeError
 
@@ -62,7 +63,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
         if path == "-":
             data = _read_standard_input(place)
         else:
-            with open(path, "rb") as file:
+            with Path(path).open("rb") as file:
                 size = os.fstat(file.fileno()).st_size
                 _check_size(size, place)
                 # Pipes and devices report no size, and some never end.
@@ -195,9 +196,9 @@ def _gunzip(data: bytes, place: Place) -> bytes:
 def _near_file(name: str) -> str:
     from difflib import get_close_matches
 
-    folder, base = os.path.split(name)
+    path = Path(name)
     try:
-        near = get_close_matches(base, os.listdir(folder or "."), n=1, cutoff=0.8)
+        near = get_close_matches(path.name, [p.name for p in path.parent.iterdir()], 1, 0.8)
     except OSError:
         return ""
-    return f"; did you mean {os.path.join(folder, near[0])}?" if near and near[0] != base else ""
+    return f"; did you mean {path.with_name(near[0])}?" if near and near[0] != path.name else ""

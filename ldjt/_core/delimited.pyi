@@ -1,0 +1,23 @@
+import numpy as np
+from numpy.typing import NDArray
+
+class Malformed(Exception): ...
+
+def record(data: bytes, start: int, line: int, separator: str) -> tuple[list[str], int, int]: ...
+def count_lines(data: bytes) -> int: ...
+def split(
+    data: bytes,
+    start: int,
+    line: int,
+    separator: str,
+    header: bytes,
+    modes: list[int],
+    capacity: int,
+) -> tuple[
+    list[tuple[NDArray[np.int32], bytes, NDArray[np.int64]] | None], NDArray[np.int32], list[int]
+]: ...
+def texts(text: bytes, offsets: NDArray[np.int64]) -> list[str]: ...
+def suffixes(text: bytes, offsets: NDArray[np.int64], prefix: bytes) -> NDArray[np.int64]: ...
+def numbers(
+    text: bytes, offsets: NDArray[np.int64]
+) -> tuple[NDArray[np.float64], NDArray[np.uint8]]: ...

@@ -1,0 +1,208 @@
+"""Reads whole tables: files, standard input and data frames."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from ldjt.errors import EvidenceError, Place
+from ldjt.io.tables import csvfile, frames
+from ldjt.io.tables.clock import Start
+from ldjt.io.tables.dates import Calendar
+from ldjt.io.tables.grid import Grid, clean, show
+from ldjt.io.tables.interpreter import Context, Interpreter
+from ldjt.io.tables.layout import Layout, Note, facts_layout, table_layout
+from ldjt.io.tables.roster import merged, tidy_numbers
+from ldjt.io.tables.sheet import Sheet
+from ldjt.io.text import display_name, read_utf8
+from ldjt.model.names import suggest
+from ldjt.model.problem import Predicate
+from ldjt.model.table import EvidenceTable, groups, likeness
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from ldjt.model.model import Model
+
+Source: TypeAlias = "str | os.PathLike[str] | DataFrame"
+# A first step beyond this is more likely a year or a serial date than a step.
+_SUSPICIOUS_STEP = 1000
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The evidence of each sequence (of None, without a sequence column), and the steps' dates."""
+
+    sequences: dict[str | None, list[EvidenceTable]]
+    calendar: Calendar | None = None
+
+
+def read_tables(
+    model: Model,
+    sources: Iterable[Source],
+    facts: Iterable[tuple[str, Source]] = (),
+    *,
+    time: str | None = None,
+    start: Start = None,
+    every: str | None = None,
+    sequence: str | None = None,
+    note: Note | None = None,
+) -> Tables:
+    """Reads evidence tables, and tables that list the true atoms of a variable.
+
+    A source is a path, `-` for standard input, or a data frame. The options are the command's;
+    `note` receives remarks, such as which columns were skipped.
+    """
+    context = Context(model, time, start, every, sequence, note)
+    wanted: list[tuple[Source, Predicate | None]] = [(source, None) for source in sources]
+    wanted += [(source, _facts_predicate(context, name)) for name, source in facts]
+    if sum(isinstance(source, str) and source == "-" for source, _ in wanted) > 1:
+        raise EvidenceError("standard input can give only one table, but - is named twice")
+    loaded = [_load(context, *pair, number) for number, pair in enumerate(wanted, 1)]
+    interpreters = [Interpreter(context, layout) for layout, _ in loaded]
+    grids = [grid for _, grid in loaded]
+    times = [reader.times(grid) for reader, grid in zip(interpreters, grids, strict=True)]
+    context.clock.anchor(found.moments for found in times if found)
+    sheets = [r.sheet(g, t) for r, g, t in zip(interpreters, grids, times, strict=True)]
+    if start is None and every is None:
+        _note_late_start(sheets, context)
+    parts = [dict(_by_sequence(sheet, grid)) for sheet, grid in zip(sheets, grids, strict=True)]
+    names: dict[str | None, None] = {n: None for part in parts for n in part if n is not None}
+    if sequence is not None and loaded and all(sheet.layout.sequence is None for sheet in sheets):
+        header = [cell for sheet in sheets for cell in sheet.layout.header]
+        raise sheets[0].layout.refuse(
+            f"no table has the column {show(sequence)} that --sequence names{suggest(sequence, header)}"
+        )
+    sequences = {name: _gather(context, sheets, parts, name) for name in names or [None]}
+    return Tables(sequences, context.clock.calendar)
+
+
+def _facts_predicate(context: Context, name: str) -> Predicate:
+    predicates = context.words.predicates
+    heading = context.words.heading(name)
+    if name not in predicates and heading and heading.kind == "value" and not heading.when:
+        name = heading.name
+    if name not in predicates:
+        raise EvidenceError(
+            f"--facts names {show(name)}, which is not a variable{suggest(name, list(predicates))}"
+        )
+    if predicates[name].values[:2] != ("true", "false"):
+        raise EvidenceError(f"--facts lists true atoms, but {name} is not Boolean")
+    return predicates[name]
+
+
+def _load(
+    context: Context, source: Source, facts: Predicate | None, number: int
+) -> tuple[Layout, Grid]:
+    words, note = context.words, context.note
+
+    def lay_out(header: Sequence[str], place: Place) -> Layout:
+        if facts is None:
+            return table_layout(words, header, place, note)
+        return facts_layout(words, header, place, facts)
+
+    def facts_score(cells: Sequence[str]) -> int:
+        """Arguments may have any header, so the first row that fits is taken."""
+        assert facts is not None
+        filled = [cell for cell in map(clean, cells[:200]) if cell]
+        kinds = [heading.kind for heading in map(words.heading, filled) if heading]
+        keys = kinds.count("time") + kinds.count("sequence")
+        fits = len(filled) - keys == len(facts.domains)
+        return 2 * keys + 3 * fits + (len(filled) == 1 and "type" in kinds)
+
+    if not isinstance(source, str | os.PathLike):
+        frame, cells = frames.flatten(source)
+        layout = lay_out(cells, Place(f"<data frame {number}>"))
+        return layout, frames.frame_grid(frame, layout)
+    file, data = display_name(source), read_utf8(source)
+    found = csvfile.find_header(data, words.score if facts is None else facts_score, 2)
+    header = csvfile.check_header(found, file, note)
+    layout = lay_out(header.cells, Place(file, header.line))
+    grid = csvfile.read_grid(data, header, layout, note)
+    if facts is not None and layout.time is None:
+        _check_facts_header(context, layout, grid)
+    return layout, grid
+
+
+def _check_facts_header(context: Context, layout: Layout, grid: Grid) -> None:
+    """Static facts have no time column to tell a header from the first fact."""
+    strange = [k for k in layout.individuals if not context.words.type_of(layout.header[k])]
+    if not strange:
+        return
+    named = {entry for k in layout.individuals for entry in grid.columns[k].entries()}
+    for position in strange:
+        cell, domain = layout.header[position], layout.individuals[position]
+        if cell in named or cell.isdigit() or cell in context.roster.domains[domain]:
+            raise layout.refuse(
+                f"the first row must be a header, but {show(cell)} is an individual; add a line "
+                f"such as {','.join(layout.individuals.values())} above it"
+            )
+    if all(context.roster.domains[layout.individuals[k]].open for k in strange):
+        context.note(f"{layout.place}: this line is taken as the header, not as a fact")
+
+
+def _note_late_start(sheets: Sequence[Sheet], context: Context) -> None:
+    firsts = []
+    for sheet in sheets:
+        firsts += [(c.step, sheet.layout.place) for c in sheet.columns if c.field.heading.when]
+        if sheet.steps is not None and len(sheet.steps):
+            if 0 <= sheet.steps[0] < _SUSPICIOUS_STEP:
+                return
+            firsts += [
+                (int(s.min()), sheet.layout.place)
+                for s in [sheet.steps[sheet.steps >= 0]]
+                if len(s)
+            ]
+    step, place = min(firsts, key=lambda pair: pair[0] or 0, default=(0, None))
+    if step and step >= _SUSPICIOUS_STEP:
+        context.note(
+            f"{place}: the earliest time is {step + context.model.first_step}, so {step} steps "
+            "without evidence come before it; if it is the first step, give --start"
+        )
+
+
+def _by_sequence(sheet: Sheet, grid: Grid) -> Iterator[tuple[str | None, Sheet]]:
+    if sheet.layout.sequence is None:
+        yield None, sheet
+        return
+    cells = grid[sheet.layout.sequence]
+    entries = tidy_numbers(cells.column.entries())
+    spellings: dict[str, str] = {}
+    for code, entry in enumerate(entries):
+        if (other := spellings.setdefault(likeness(entry), entry)) != entry:
+            raise cells.refuse(code, f"is ambiguous: it may be the sequence {show(other)}")
+    runs = merged("", [entry or None for entry in entries], cells.column.codes)
+    order, begins = groups([runs.codes], len(runs.codes))
+    for rows in np.split(order, begins[1:]) if len(order) else ():
+        if runs.codes[rows[0]] >= 0:
+            yield runs[rows[0]], sheet.take(rows)
+            continue
+        for row in rows.tolist():
+            if any(grid.row(row).values()):
+                raise EvidenceError(
+                    f"column {show(cells.header)} is empty, but every row needs its sequence",
+                    Place(grid.file, int(grid.lines[row])),
+                )
+
+
+def _gather(
+    context: Context,
+    sheets: Sequence[Sheet],
+    parts: Sequence[dict[str | None, Sheet]],
+    name: str | None,
+) -> list[EvidenceTable]:
+    if not sheets:
+        return []
+    table = EvidenceTable()
+    for whole, part in zip(sheets, parts, strict=True):
+        # A sequence that a static relation never mentions has no facts: its atoms are all false.
+        sheet = part.get(name) or part.get(None) or whole.take(np.zeros(0, int))
+        sheet.add_to(table)
+        for names in sheet.names.values():
+            if names.distinct and context.roster.domains[names.domain].open:
+                table.unlisted.setdefault(names.domain, sheet.layout.place.file)
+    return [table]

@@ -1,0 +1,127 @@
+"""Reads columns of individuals, and keeps each individual under one spelling."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldjt._core import delimited
+from ldjt.errors import EvidenceError
+from ldjt.io.tables.grid import Cells, Column, show
+from ldjt.model.domains import Domain, Numbered
+from ldjt.model.population import Population
+from ldjt.model.problem import Integers
+from ldjt.model.table import Names, likeness, lookalike_message
+
+# Fewer than for values, and as programs spell them: Nan and Na are people's names.
+_NOBODY = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>", "None"})
+_WHOLE = re.compile(r"(-?\d+)(?:[.,]00?)?", re.ASCII)
+_ROUNDED = re.compile(r"\0\d[.,]\d+[eE]\+\d\d\0")
+
+
+def tidy_numbers(entries: list[str]) -> list[str]:
+    """A column of whole numbers that was saved as `1.0`, `2.0` names 1 and 2."""
+    tidied = []
+    for entry in entries:
+        match = _WHOLE.fullmatch(entry)
+        if match is None and entry not in _NOBODY:
+            return entries
+        tidied.append(match[1] if match else entry)
+    return tidied
+
+
+def merged(domain: str, names: Sequence[str | None], codes: Integers) -> Names:
+    """Gives equal entries one code, and those that are None the code -1."""
+    distinct: dict[str, int] = {}
+    new = [-1 if name is None else distinct.setdefault(name, len(distinct)) for name in names]
+    return Names(domain, list(distinct), np.array(new, np.int32).take(codes))
+
+
+class Roster:
+    """The individuals of every type, over all the tables of one run."""
+
+    def __init__(self, domains: Mapping[str, Domain]) -> None:
+        self.domains = domains
+        self._populations: dict[str, Population] = {}
+        self._spellings: dict[str, dict[str, str | None]] = {}
+
+    def read(self, name: str, cells: Cells) -> Names:
+        domain, codes, entries = self.domains[name], cells.column.codes, cells.column.entries()
+        if domain.open:
+            names = self._unlisted(domain, cells, entries)
+            if names is entries and len(set(entries)) == len(entries):
+                return Names(name, entries, codes)
+            return merged(name, names, codes)
+        if name not in self._populations:
+            self._populations[name] = Population(domain)
+        population = self._populations[name]
+        indices = _locate(population, cells.column, entries)
+        ordered = np.sort(indices)
+        if (ordered[:1] >= 0).all() and np.diff(ordered).all():
+            return Names(name, entries, codes, (domain, indices))
+        respelt: list[str | None] = list(entries)
+        for code in np.flatnonzero(indices < 0).tolist():
+            entry = entries[code]
+            respelt[code] = None if entry in _NOBODY else self._respell(domain, entry)
+            if respelt[code] is None and entry not in _NOBODY:
+                shown = entry if len(entry) <= 60 else show(entry)
+                raise EvidenceError(population.unknown(shown), cells.place(code))
+        return merged(name, respelt, codes)
+
+    def _respell(self, domain: Domain, entry: str) -> str | None:
+        """The one listed name that differs only in case, blanks, leading zeros or `.0`."""
+        if domain.name not in self._spellings:
+            spellings = self._spellings[domain.name] = {}
+            for name in domain.blocks:
+                if isinstance(name, str):
+                    alike = likeness(name)
+                    spellings[alike] = None if alike in spellings else name
+        key, spellings = likeness(tidy_numbers([entry])[0]), self._spellings[domain.name]
+        found = [spellings[key]] if key in spellings else []
+        for block in domain.blocks if len(spellings) < len(domain.blocks) else ():
+            if isinstance(block, Numbered):
+                prefix = "" if not block.prefix.strip("0") else block.prefix.casefold()
+                guess = block.prefix + key.removeprefix(prefix)
+                if key.startswith(prefix) and block.offset(guess) >= 0:
+                    found.append(guess)
+        return found[0] if len(found) == 1 else None
+
+    def _unlisted(self, domain: Domain, cells: Cells, entries: list[str]) -> Sequence[str | None]:
+        text = "\0".join(["", *entries, ""])
+        if "+" in text and (rounded := _ROUNDED.search(text)):
+            raise cells.refuse(
+                entries.index(rounded[0][1:-1]),
+                "looks like a long identifier that a spreadsheet has rounded; export it as text",
+            )
+        if ".0" in text or ",0" in text:
+            entries = tidy_numbers(entries)
+        seen = self._spellings.setdefault(domain.name, {})
+        plain = text.isascii() and text == text.lower()
+        plain = plain and not any(mark in text for mark in ("\x000", " ", "\t", "\n"))
+        keys = entries if plain else [likeness(entry) for entry in entries]
+        nobody = {entry for entry in _NOBODY.intersection(entries) if entry not in domain}
+        for code, other in enumerate(map(seen.setdefault, keys, entries)):
+            entry = entries[code]
+            if other == entry or other is None or entry in nobody:
+                continue
+            if other in _NOBODY and other not in domain:
+                seen[keys[code]] = entry
+            elif entry not in domain or other not in domain:
+                raise EvidenceError(lookalike_message(domain.name, entry, other), cells.place(code))
+        return [None if entry in nobody else entry for entry in entries] if nobody else entries
+
+
+def _locate(population: Population, column: Column, entries: Sequence[str]) -> NDArray[np.int64]:
+    """As `population.indices`, but without Python work for each name of a list like `p[1000]`."""
+    blocks = population.domain.blocks
+    if len(blocks) != 1 or not isinstance(blocks[0], Numbered):
+        return population.indices(entries)
+    prefix, first, size = blocks[0]
+    numbers = delimited.suffixes(column.joined, column.offsets, prefix.encode())
+    indices = np.where((numbers >= first) & (numbers < first + size), numbers - first, -1)
+    others = np.flatnonzero(indices < 0)
+    indices[others] = population.indices([entries[code] for code in others.tolist()])
+    return indices

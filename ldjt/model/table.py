@@ -1,0 +1,362 @@
+"""Evidence by columns, its individuals still named, as tables give it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldjt.errors import EvidenceError, Place
+from ldjt.model.domains import Domain
+from ldjt.model.members import Members
+from ldjt.model.names import suggest
+from ldjt.model.population import Population
+from ldjt.model.problem import (
+    ClosedWorld,
+    Counts,
+    Findings,
+    Floats,
+    Integers,
+    Reference,
+    Rows,
+    Scope,
+    Structure,
+    Tally,
+)
+
+Selection = Integers | NDArray[np.bool_] | slice
+
+
+def likeness(name: str) -> str:
+    """What is left of a name once a spreadsheet or a typist has had it."""
+    name = " ".join(name.casefold().split())
+    return (name.lstrip("0") or "0") if name.isdigit() else name
+
+
+def groups(keys: Sequence[NDArray[Any]], size: int) -> tuple[Integers, Integers]:
+    """The rows sorted by their keys, ties in order, and where in that each group begins."""
+    order = np.lexsort(keys[::-1]) if keys else np.arange(size)
+    begins = np.zeros(size, bool)
+    begins[:1] = True
+    for key in keys:
+        ordered = key[order]
+        begins[1:] |= ordered[1:] != ordered[:-1]
+    return order, np.flatnonzero(begins)
+
+
+def once(
+    keys: Sequence[NDArray[Any]], values: NDArray[Any]
+) -> tuple[Integers, tuple[int, int] | None]:
+    """The first row of each key, and the earliest pair of rows that differ on one key, if any."""
+    order, begins = groups(keys, len(values))
+    leaders = np.repeat(order[begins], np.diff(begins, append=len(values)))
+    differing = np.flatnonzero(values[order] != values[leaders])
+    if len(differing):
+        k = differing[order[differing].argmin()]
+        return order[begins], (int(leaders[k]), int(order[k]))
+    return np.sort(order[begins]), None
+
+
+@dataclass(frozen=True, eq=False)
+class Names:
+    """Row i names `distinct[codes[i]]` of a type, or no one if its code is -1.
+
+    `located` holds the index of each name in a listed domain, where that is already known.
+    """
+
+    domain: str
+    distinct: list[str]
+    codes: Integers
+    located: tuple[Domain, Integers] | None = None
+
+    def __getitem__(self, row: int) -> str:
+        return self.distinct[self.codes[row]]
+
+    def take(self, rows: Selection) -> Names:
+        return Names(self.domain, self.distinct, self.codes[rows], self.located)
+
+    def compacted(self) -> Names:
+        """Without the names that no row uses, and with the others in order of first use."""
+        used, first, codes = np.unique(self.codes, return_index=True, return_inverse=True)
+        order = np.argsort(first)
+        order = order[used[order] >= 0]
+        renumbered = np.full(len(used), -1)
+        renumbered[order] = np.arange(len(order))
+        distinct = [self.distinct[code] for code in used[order].tolist()]
+        return Names(self.domain, distinct, renumbered[codes])
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Rows of one file. Steps count from 0, and are 0 for what is static."""
+
+    file: str
+    lines: Integers
+    steps: Integers
+
+    def place(self, row: int) -> Place:
+        return Place(self.file, int(self.lines[row]))
+
+
+@dataclass(frozen=True, eq=False)
+class AtomBlock(Block):
+    """Values of one variable's atoms, or the likelihoods of these values."""
+
+    predicate: str
+    arguments: tuple[Names, ...]
+    values: Integers | Floats
+    likelihoods: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class CountBlock(Block):
+    """How many have `value`, of those who can stand for the argument that is None.
+
+    `strata` narrows them by known maps, except in rows that name no stratum.
+    """
+
+    predicate: str
+    value: int
+    arguments: tuple[Names | None, ...]
+    strata: tuple[tuple[str, Names], ...]
+    counts: Integers
+
+
+@dataclass(frozen=True, eq=False)
+class MapBlock(Block):
+    """Values of a known map, each source once."""
+
+    map: str
+    sources: Names
+    targets: Names
+
+
+@dataclass(eq=False)
+class EvidenceTable:
+    """All that tables say about one sequence.
+
+    `mentions` holds every column of individuals. In the types of `unlisted`, a name that only
+    looks like one from elsewhere (`P2` and `p2`) is refused, not taken for someone else.
+    """
+
+    mentions: list[Names] = field(default_factory=list)
+    atoms: list[AtomBlock] = field(default_factory=list)
+    counts: list[CountBlock] = field(default_factory=list)
+    maps: list[MapBlock] = field(default_factory=list)
+    sizes: list[tuple[str, str, int, Place]] = field(default_factory=list)
+    closed: list[ClosedWorld] = field(default_factory=list)
+    unlisted: dict[str, str] = field(default_factory=dict)
+
+    def individuals(self) -> Mapping[str, Sequence[str]]:
+        """The names of each type, in order of first appearance."""
+        found: dict[str, list[list[str]]] = {}
+        for names in self.mentions:
+            found.setdefault(names.domain, []).append(names.distinct)
+        return {
+            domain: lists[0] if len(lists) == 1 else list({n: 0 for part in lists for n in part})
+            for domain, lists in found.items()
+        }
+
+    def map_values(self) -> Iterator[tuple[str, Sequence[str], Sequence[str], Place]]:
+        for block in self.maps:
+            sources, targets = (
+                [names.distinct[code] for code in names.codes.tolist()]
+                for names in (block.sources, block.targets)
+            )
+            yield block.map, sources, targets, Place(block.file)
+
+    def strata_sizes(self) -> Iterator[tuple[str, str, int, Place]]:
+        return iter(self.sizes)
+
+    def findings(self, structure: Structure) -> Findings:
+        """The evidence with its names resolved, once populations and maps are complete."""
+        resolver = _Resolver(structure)
+        if self.unlisted:
+            individuals = self.individuals()
+            for domain, file in self.unlisted.items():
+                resolver.check_lookalikes(domain, individuals[domain], file)
+        rows = [resolver.rows(block) for block in self.atoms if block.likelihoods is None]
+        soft: dict[str, list[Rows]] = {}
+        for block in self.atoms:
+            if block.likelihoods is not None:
+                soft.setdefault(block.predicate, []).append(resolver.rows(block))
+        for parts in soft.values():
+            rows += resolver.without_repeats(parts)
+        counts = [counts for block in self.counts for counts in resolver.counts(block)]
+        return Findings(tuple(rows), tuple(counts), tuple(self.closed))
+
+
+class _Resolver:
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        self._tables: dict[tuple[str, int], Integers | None] = {}
+
+    def _population(self, domain: str) -> Population:
+        return cast(Population, self.structure.populations[domain])
+
+    def indices(self, names: Names, block: Block) -> Integers:
+        key = names.domain, id(names.distinct)
+        if key not in self._tables:
+            population = self._population(names.domain)
+            if names.located and names.located[0].blocks == population.domain.blocks:
+                table = names.located[1]
+            else:
+                table = population.indices(names.distinct)
+            if (table < 0).any():
+                code = int(table.argmin())
+                rows = np.flatnonzero(names.codes == code)
+                raise EvidenceError(
+                    population.unknown(names.distinct[code]),
+                    block.place(rows[0]) if len(rows) else Place(block.file),
+                )
+            small = table.astype(np.int32) if population.size < 2**31 else table
+            self._tables[key] = None if (table == np.arange(len(table))).all() else small
+        found = self._tables[key]
+        return names.codes if found is None else found.take(names.codes)
+
+    def check_lookalikes(self, domain: str, own: Sequence[str], file: str) -> None:
+        population = self._population(domain)
+        # More strangers than this come from the sizes of strata, and have no names to mistype.
+        if not 0 < population.size - len(own) <= 1_000_000:
+            return
+        foreign = np.ones(population.size, bool)
+        foreign[population.indices(own)] = False
+        others = map(population.name_of, np.flatnonzero(foreign).tolist())
+        alike = {likeness(name): name for name in others}
+        for name in own:
+            other = alike.get(likeness(name))
+            if other and not (name in population.domain and other in population.domain):
+                raise EvidenceError(lookalike_message(domain, name, other), Place(file))
+
+    def rows(self, block: AtomBlock) -> Rows:
+        return Rows(
+            block.predicate,
+            block.steps,
+            tuple(self.indices(names, block) for names in block.arguments),
+            block.values,
+            likelihoods=block.likelihoods,
+            file=block.file,
+            lines=block.lines,
+        )
+
+    def _atom(self, name: str, arguments: Sequence[int | str], step: int | None) -> str:
+        predicate = self.structure.predicates[name]
+        words = [
+            who if isinstance(who, str) else self._population(domain).name_of(who)
+            for domain, who in zip(predicate.domains, arguments, strict=True)
+        ]
+        if predicate.temporal:
+            words.append("t" if step is None else f"@{step + self.structure.first_step}")
+        return f"{name}({', '.join(words)})" if words else name
+
+    def without_repeats(self, parts: Sequence[Rows]) -> Iterator[Rows]:
+        """Soft evidence on one variable. The engine would multiply by a repeated row twice."""
+        name = parts[0].predicate
+        columns = ((p.steps, p.values, p.likelihoods, p.lines, *p.starts) for p in parts)
+        steps, values, likelihoods, lines, *starts = map(np.concatenate, zip(*columns, strict=True))
+        owners = np.repeat(np.arange(len(parts)), [len(part.steps) for part in parts])
+        kept, clash = once([steps, *starts, values], likelihoods)
+        if clash:
+            first, second = clash
+            here, there = (
+                Place(str(parts[owners[r]].file), int(lines[r])) for r in (second, first)
+            )
+            atom = self._atom(name, [int(start[first]) for start in starts], int(steps[first]))
+            value = self.structure.predicates[name].values[values[first]]
+            raise EvidenceError(
+                f"{atom} = {value} has two likelihoods: {likelihoods[second]} here, "
+                f"and {likelihoods[first]} at {there}",
+                here,
+            )
+        bounds = np.searchsorted(owners[kept], np.arange(1, len(parts)))
+        for part, rows in zip(parts, np.split(kept, bounds), strict=True):
+            if len(rows):
+                yield Rows(
+                    name,
+                    steps[rows],
+                    tuple(start[rows] for start in starts),
+                    values[rows],
+                    likelihoods=likelihoods[rows],
+                    file=part.file,
+                    lines=lines[rows],
+                )
+
+    def counts(self, block: CountBlock) -> Iterator[Counts]:
+        """A `Counts` for each stratum, and for each choice of the other arguments."""
+        fixed = [None if n is None else self.indices(n, block) for n in block.arguments]
+        strata = {
+            name: np.where(names.codes < 0, -1, self.indices(names, block))
+            for name, names in block.strata
+            if names.distinct
+        }
+        keys = [key for key in (*fixed, *strata.values()) if key is not None]
+        kept, clash = once([block.steps, *keys], block.counts)
+
+        def tally_at(row: int) -> tuple[Tally, str]:
+            terms = tuple("X" if key is None else int(key[row]) for key in fixed)
+            within = {name: int(key[row]) for name, key in strata.items() if key[row] >= 0}
+            return self._tally(block, terms, within)
+
+        if clash:
+            first, second = clash
+            raise EvidenceError(
+                f"{tally_at(first)[1]} has two values at one step: {block.counts[second]} here, "
+                f"and {block.counts[first]} at {block.place(first)}",
+                block.place(second),
+            )
+        order, begins = groups([key[kept] for key in keys], len(kept))
+        for rows in np.split(kept[order], begins[1:]):
+            tally, text = tally_at(rows[0])
+            for name, key in strata.items():
+                self._check_stratum(name, int(key[rows[0]]), block, rows)
+            yield Counts(
+                tally, block.steps[rows], block.counts[rows], text, block.file, block.lines[rows]
+            )
+
+    def _check_stratum(self, name: str, target: int, block: CountBlock, rows: Integers) -> None:
+        """In a type without a list, a misspelt stratum would be a new one with no members."""
+        known = self.structure.maps[name]
+        targets = self._population(known.target)
+        if target < 0 or known.strata.get(target) or targets.name_of(target) in targets.domain:
+            return
+        stratum, others = targets.name_of(target), map(targets.name_of, known.strata)
+        raise EvidenceError(
+            f"no {known.source} has the {name} {stratum!r}{suggest(stratum, others)}",
+            block.place(rows[0]),
+        )
+
+    def _tally(
+        self, block: CountBlock, terms: tuple[int | str, ...], within: Mapping[str, int]
+    ) -> tuple[Tally, str]:
+        predicate = self.structure.predicates[block.predicate]
+        domain = predicate.domains[terms.index("X")]
+        members, conditions = Members.span(0), []
+        for name, target in within.items():
+            known = self.structure.maps[name]
+            members &= known.strata.get(target, Members())
+            conditions.append(f"{name}(X) = {self._population(known.target).name_of(target)}")
+        value = predicate.values[block.value]
+        atom = self._atom(predicate.name, terms, None)
+        conditions.append(atom if value == "true" else f"{atom} = {value}")
+        tally = Tally(
+            Scope((("X", domain),), (("X", members),) if within else ()),
+            (
+                Reference(
+                    predicate.name, terms, 0 if predicate.temporal else None, predicate.temporal
+                ),
+            ),
+            tuple(int(k != block.value) for k in range(len(predicate.values))),
+            2,
+        )
+        return tally, f"#{{{domain} X : {' & '.join(conditions)}}}"
+
+
+def lookalike_message(domain: str, name: str, other: str) -> str:
+    return (
+        f"{domain} {name!r} is ambiguous: it differs from {other!r} only in letter case, spaces "
+        f"or leading zeros; spell them alike, or list the individuals of {domain} in the model "
+        "if they are two"
+    )
