@@ -1,0 +1,93 @@
+"""The types, variables, maps and parameters that a .blog file declares, in any order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+from ldjt.errors import ModelError, Place
+from ldjt.io.blog.expressions import Expressions, label, whole
+from ldjt.io.blog.lalr import Tree
+from ldjt.model.atoms import PRV, Fixed, Input
+from ldjt.model.domains import BUILT_IN, Domain, Numbered
+from ldjt.model.formulas import Formula, Number, Operation, Parameter
+from ldjt.model.names import suggest
+from ldjt.model.value import Blame
+
+
+def declare(statements: Sequence[Tree], file: str) -> Expressions:
+    symbols: dict[str, PRV | Fixed | Parameter] = {}
+    reader = Expressions(file, _types(statements, file), symbols)
+    for statement in statements:
+        if statement.kind in ("random", "input", "fixed", "param"):
+            with Blame(ModelError, Place(file, statement.line)):
+                symbol = _symbol(statement, reader)
+                if symbols.setdefault(symbol.name, symbol) is not symbol:
+                    raise ModelError(f"{symbol.name} is declared twice")
+    return reader
+
+
+def _types(statements: Sequence[Tree], file: str) -> dict[str, Domain]:
+    lists: dict[str, list[Tree]] = {}
+    for statement in statements:
+        for token in statement.children if statement.kind == "type" else ():
+            if token.text in lists or token.text in BUILT_IN:
+                fault = "declared twice" if token.text in lists else "built in"
+                raise ModelError(f"the type {token.text} is {fault}", Place(file, token.line))
+            lists[token.text] = []
+    for statement in statements:
+        if statement.kind == "guaranteed":
+            name = statement.children[0].text
+            if name not in lists:
+                message = f"unknown type {name}: expected `type {name};`{suggest(name, lists)}"
+                raise ModelError(message, Place(file, statement.line))
+            lists[name] += statement.children[1:]
+    types = {}
+    for name, entries in lists.items():
+        blocks = []
+        for entry in entries:
+            if entry.kind != "more":
+                with Blame(ModelError, Place(file, entry.line)):
+                    blocks.append(_block(entry))
+        with Blame(ModelError, Place(file, entries[-1].line) if entries else None):
+            types[name] = Domain(name, blocks, open=not entries or len(blocks) < len(entries))
+    return types
+
+
+def _block(entry: Tree) -> str | Numbered:
+    if entry.kind == "numbered":
+        return Numbered(label(entry.children[0]), 1, whole(entry.children[1].text[1:-1]))
+    if entry.kind != "span":
+        return label(entry)
+    first, last = map(label, entry.children)
+    if (block := Numbered.between(first, last)) is None:
+        raise ModelError(f"found {first}..{last}, expected names that differ in a final number")
+    return block
+
+
+def _symbol(statement: Tree, reader: Expressions) -> PRV | Fixed | Parameter:
+    first, second, *rest = statement.children
+    if statement.kind == "param":
+        if second.text != "=":
+            raise ModelError(f"syntax error: found `{second.text}`, expected `=`")
+        return Parameter(first.text, constant(reader.formula(rest[0])))
+    name, values = second.text, reader.type(first)
+    domains = [reader.type(slot.children[0]) for slot in (rest[0].children if rest else ())]
+    if statement.kind != "fixed":
+        return (Input if statement.kind == "input" else PRV)(name, *domains, values=values)
+    if len(domains) != 1 or values.name in BUILT_IN:
+        raise ModelError(
+            f"the known map {name} is not supported: `fixed` maps one declared type to another. "
+            "Declare other known values with `input`"
+        )
+    return Fixed(name, domains[0], values)
+
+
+def constant(formula: Formula) -> Fraction:
+    """A number, or one divided by another."""
+    match formula:
+        case Number():
+            return formula.value
+        case Operation(operator="/", operands=(Number() as top, Number() as bottom)) if bottom.value:
+            return top.value / bottom.value
+    raise ModelError(f"found {formula!r}, expected a number")

@@ -1,0 +1,82 @@
+"""Model files: reading and writing them, and queries and evidence in their syntax."""
+
+from __future__ import annotations
+
+import gc
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ldjt.errors import ModelError, Place
+from ldjt.io.blog import reader
+from ldjt.io.text import read_text
+from ldjt.model.evidence import Evidence
+from ldjt.model.model import Model
+from ldjt.model.queries import Query
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Reads a .mln file as Markov logic, and any other as .blog."""
+    name = os.fspath(path)
+    suffix = os.path.splitext(name.lower().removesuffix(".gz").removesuffix(".txt"))[1]
+    if suffix in (".db", ".csv", ".tsv"):
+        raise ModelError(f"found a {suffix} file, expected a .blog or .mln model", Place(name))
+    return loads(read_text(name), "mln" if suffix == ".mln" else "blog", name)
+
+
+def loads(text: str, format: str = "blog", name: str = "<text>") -> Model:
+    """Reads a model from text; `name` stands for the file in messages."""
+    if format not in ("blog", "mln"):
+        raise ModelError(f"unknown model format {format!r}: expected 'blog' or 'mln'")
+    with _without_collection():
+        if format == "mln":
+            from ldjt.io.mln.reader import read_model
+
+            model = read_model(text, name)
+        else:
+            model = reader.read_model(text, name)
+    if not model.prvs and not model.parfactors:
+        raise ModelError("the model is empty: it declares no variable", Place(name))
+    return model
+
+
+def dumps(model: Model) -> str:
+    """The model as .blog text that reads back equal. A Python function is written as its table."""
+    from ldjt.io.blog.writer import write
+
+    return write(model)
+
+
+def parse_query(model: Model, text: str) -> Query:
+    """One query in the syntax of the model's format; `query` and `;` may be left out."""
+    if model.format == "mln":
+        from ldjt.io.mln.database import read_query
+
+        return read_query(model, text, "<query>")
+    return reader.read_query(model, text, "<query>")
+
+
+def parse_evidence(model: Model, text: str, name: str = "<evidence>") -> list[Evidence]:
+    """`obs` statements; `obs` and the last `;` may be left out."""
+    with _without_collection():
+        return reader.read_evidence(model, text, name)
+
+
+def read_db(model: Model, path: str | os.PathLike[str]) -> list[Evidence]:
+    """The atoms of an Alchemy .db file."""
+    from ldjt.io.mln.database import read_database
+
+    with _without_collection():
+        return read_database(model, read_text(os.fspath(path)), os.fspath(path))
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A long file makes many objects and no cycles, and looking for them would double the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

@@ -1,0 +1,1 @@
+"""Models, evidence and queries as immutable values, and their resolution for the engine."""

@@ -1,0 +1,217 @@
+"""A whole model: static (a PM) or dynamic (a PDM)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from typing import NamedTuple, TypeVar
+
+from ldjt.errors import ModelError
+from ldjt.model.atoms import PRV, Atom, Fixed, Input
+from ldjt.model.domains import BUILT_IN, Domain
+from ldjt.model.evidence import Evidence, Observation
+from ldjt.model.formulas import Name, Parameter, Step
+from ldjt.model.names import listing, suggest
+from ldjt.model.parfactors import Parfactor
+from ldjt.model.potentials import Table
+from ldjt.model.problem import Predicate
+from ldjt.model.queries import Query
+from ldjt.model.value import Blame, Value, rewrite, walk
+
+Declaration = Domain | PRV | Fixed | Parameter
+D = TypeVar("D", Domain, PRV, Fixed, Parameter)
+
+
+class MapSignature(NamedTuple):
+    source: str
+    target: str
+
+
+class Model(Value):
+    """Parfactors, with the domains, variables, maps and parameters that they use.
+
+    `declare` adds those that no parfactor uses. `evidence` and `queries` are the ones that the
+    model's file came with, and `first_step` is what its steps count from.
+    """
+
+    declarations: tuple[Declaration, ...]
+    parfactors: tuple[Parfactor, ...]
+    evidence: tuple[Evidence, ...]
+    queries: tuple[Query, ...]
+    first_step: int
+    _format: str
+
+    def __init__(
+        self,
+        parfactors: Iterable[Parfactor] = (),
+        *,
+        declare: Iterable[Declaration] = (),
+        evidence: Iterable[Evidence] = (),
+        queries: Iterable[Query] = (),
+        first_step: int = 0,
+        format: str = "blog",
+    ) -> None:
+        parfactors, evidence, queries = tuple(parfactors), tuple(evidence), tuple(queries)
+        for parfactor in parfactors:
+            if not isinstance(parfactor, Parfactor):
+                raise ModelError(f"found {parfactor!r}, expected a Parfactor or a Conditional")
+            with Blame(ModelError, parfactor.place):
+                _check_table(parfactor)
+        mentioned = tuple({id(part): part for part in map(_mentioned, evidence)}.values())
+        self._set(declarations=_declarations((tuple(declare), parfactors, mentioned, queries)))
+        self._set(parfactors=parfactors, evidence=evidence, queries=queries)
+        self._set(first_step=Step(first_step).number, _format=format)
+
+    def _declared(self, kind: type[D]) -> dict[str, D]:
+        return {item.name: item for item in self.declarations if isinstance(item, kind)}
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return self._declared(Domain)
+
+    @property
+    def prvs(self) -> Mapping[str, PRV]:
+        return self._declared(PRV)
+
+    @property
+    def known_maps(self) -> Mapping[str, Fixed]:
+        return self._declared(Fixed)
+
+    @property
+    def parameters(self) -> Mapping[str, Fraction]:
+        return {name: item.value for name, item in self._declared(Parameter).items()}
+
+    @property
+    def maps(self) -> Mapping[str, MapSignature]:
+        """The names of each known map's two types."""
+        return {
+            name: MapSignature(fixed.source.name, fixed.target.name)
+            for name, fixed in self.known_maps.items()
+        }
+
+    @property
+    def predicates(self) -> Mapping[str, Predicate]:
+        """The variables as the engine sees them."""
+        return {name: predicate_of(prv) for name, prv in self.prvs.items()}
+
+    @property
+    def temporal(self) -> bool:
+        return any(prv.temporal for prv in self.prvs.values())
+
+    @property
+    def format(self) -> str:
+        """The syntax of its queries: "blog" or "mln"."""
+        return self._format
+
+    def with_parameters(self, values: Mapping[str, float | Fraction | str]) -> Model:
+        _check_known(values, list(self.parameters), "parameter")
+        new = {name: Parameter(name, value) for name, value in values.items()}
+
+        def change(part: Value) -> Value | None:
+            if isinstance(part, Parameter):
+                return new.get(part.name, part)
+            return part if isinstance(part, Atom | Domain | PRV) else None
+
+        declarations, parfactors = rewrite((self.declarations, self.parfactors), change)
+        return self._replace(declarations=declarations, parfactors=parfactors)
+
+    def with_sizes(self, sizes: Mapping[str, int]) -> Model:
+        domains = self.domains
+        _check_known(sizes, list(domains), "type")
+        return self._with_domains({name: domains[name].resized(n) for name, n in sizes.items()})
+
+    def _with_domains(self, new: Mapping[str, Domain]) -> Model:
+        model = rewrite(self, lambda v: new.get(v.name, v) if isinstance(v, Domain) else None)
+        return model.with_parfactors(model.parfactors)
+
+    def with_parfactors(self, parfactors: Iterable[Parfactor]) -> Model:
+        bare = Model(parfactors, declare=self.declarations)
+        return self._replace(declarations=bare.declarations, parfactors=bare.parfactors)
+
+    def with_evidence(self, evidence: Iterable[Evidence]) -> Model:
+        bare = Model(declare=self.declarations, evidence=evidence)
+        return self._replace(declarations=bare.declarations, evidence=bare.evidence)
+
+    def with_queries(self, queries: Iterable[Query]) -> Model:
+        bare = Model(declare=self.declarations, queries=queries)
+        return self._replace(declarations=bare.declarations, queries=bare.queries)
+
+    def __repr__(self) -> str:
+        from ldjt.model.text import Printer
+
+        printer = Printer()
+        lines = [printer.declaration(item) for item in self.declarations]
+        lines += [printer.parfactor(parfactor) + ";" for parfactor in self.parfactors]
+        if self.evidence or self.queries:
+            lines.append(f"// items of evidence: {len(self.evidence)}, queries: {len(self.queries)}")
+        return "\n".join(lines) or "// an empty model"
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        title = "Dynamic model" if self.temporal else "Static model"
+        return f"<div><strong>{title}</strong><pre>{escape(repr(self))}</pre></div>"
+
+
+def predicate_of(prv: PRV) -> Predicate:
+    domains = tuple(domain.name for domain in prv.domains if domain.name != "Timestep")
+    return Predicate(prv.name, domains, prv.values, prv.temporal, isinstance(prv, Input))
+
+
+def _check_known(names: Iterable[str], known: list[str], role: str) -> None:
+    for name in names:
+        if name not in known:
+            others = f"it has {listing(known)}" if known else "it has none"
+            raise ModelError(f"the model has no {role} {name}: {others}{suggest(name, known)}")
+
+
+def _check_table(parfactor: Parfactor) -> None:
+    """The size of a table on histograms waits for the evidence, which may name individuals."""
+    atoms = [argument for argument in parfactor.arguments if isinstance(argument, Atom)]
+    if isinstance(parfactor.potential, Table) and len(atoms) == len(parfactor.arguments):
+        check_size(parfactor, [len(atom.prv.values) for atom in atoms])
+
+
+def check_size(parfactor: Parfactor, shape: Iterable[int]) -> None:
+    shape = list(shape)
+    if isinstance(parfactor.potential, Table) and len(parfactor.potential) != math.prod(shape):
+        arguments = ", ".join(map(repr, parfactor.arguments))
+        product = f" ({' x '.join(map(str, shape))})" if len(shape) > 1 else ""
+        raise ModelError(
+            f"the table on {arguments} has {len(parfactor.potential)} entries, "
+            f"expected {math.prod(shape)}{product}",
+            parfactor.place,
+        )
+
+
+def _mentioned(item: Evidence) -> object:
+    """A shortcut for the many observations that mention nothing but their variable."""
+    if isinstance(item, Observation) and isinstance(item.subject, Atom) and item.where is None:
+        if all(type(term) is Name for term in item.subject.terms):
+            return item.subject.prv
+    return item
+
+
+def _declarations(root: object) -> tuple[Declaration, ...]:
+    types: dict[str, Domain] = {}
+    others: dict[str, PRV | Fixed | Parameter] = {}
+    for part in walk(root, (Domain, PRV, Fixed, Parameter)):
+        if isinstance(part, PRV | Fixed | Parameter):
+            if others.get(part.name) is part:
+                continue
+            _check_same(others.setdefault(part.name, part), part)
+        for domain in walk(part, Domain) if isinstance(part, Domain | PRV | Fixed) else ():
+            if isinstance(domain, Domain):
+                first = BUILT_IN.get(domain.name) or types.setdefault(domain.name, domain)
+                _check_same(first, domain)
+    kinds = (Parameter, Fixed, PRV)
+    return (*types.values(), *(x for kind in kinds for x in others.values() if isinstance(x, kind)))
+
+
+def _check_same(first: Declaration, second: Declaration) -> None:
+    if not first._same(second):
+        from ldjt.model.text import Printer
+
+        show = Printer().declaration
+        raise ModelError(f"{first.name} has two meanings: `{show(first)}` and `{show(second)}`")

@@ -1,0 +1,54 @@
+"""Names: how they are written, and which one was meant."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from itertools import islice
+
+from ldjt.errors import ModelError
+
+IDENTIFIER = re.compile(r"[^\W\d]\w*")
+_COMPARED = 20_000  # difflib takes microseconds a candidate
+
+
+def nearest(name: str, candidates: Iterable[str]) -> str | None:
+    """The candidate that `name` most likely misspells."""
+    from difflib import get_close_matches
+
+    folded = {other.casefold(): other for other in islice(candidates, _COMPARED) if other != name}
+    matches = get_close_matches(name[:100].casefold(), folded, n=1)
+    return folded[matches[0]] if matches else None
+
+
+def suggest(name: str, candidates: Iterable[str]) -> str:
+    """The end of a message: empty, or "; did you mean X?"."""
+    match = nearest(name, candidates)
+    return "" if match is None else f"; did you mean {match}?"
+
+
+def listing(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + (", …" if len(names) > most else "")
+
+
+def quoted(name: str) -> str:
+    escaped = name.replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + escaped.replace("\n", "\\n").replace("\r", "\\r") + '"'
+
+
+def written(name: str) -> str:
+    """An individual or a value as a model file writes it."""
+    return name if IDENTIFIER.fullmatch(name) else quoted(name)
+
+
+def identifier(name: object, role: str) -> str:
+    if not isinstance(name, str) or not IDENTIFIER.fullmatch(name):
+        raise ModelError(f"{name!r} cannot name {role}: expected a letter, then letters or digits")
+    return name
+
+
+def split_number(name: str) -> tuple[str, int] | None:
+    """`p17` as ("p", 17). Leading zeros belong to the prefix."""
+    digits = name[len(name.rstrip("0123456789")) :]
+    digits = digits.lstrip("0") or digits[-1:]
+    return (name[: -len(digits)], int(digits)) if 0 < len(digits) <= 18 else None

@@ -1,0 +1,50 @@
+"""Queries."""
+
+from __future__ import annotations
+
+from ldjt.errors import Place, QueryError
+from ldjt.model.atoms import Atom, Count, as_atom, atoms_in, constraint, free_logvars, uses_t
+from ldjt.model.formulas import Formula, LogVar, Step
+from ldjt.model.value import Blame, Value
+
+
+class Query(Value):
+    """The joint distribution of atoms and counts.
+
+    With logical variables it is asked for everyone whom `where` admits, and with `t` at every
+    step. Otherwise it is asked at step `at`, or at the present. An atom without a step is about
+    the step at which it is asked.
+    """
+
+    items: tuple[Atom | Count, ...]
+    where: Formula | None
+    logvars: tuple[LogVar, ...]
+    standing: bool
+    at: int | None
+    place: Place | None
+
+    def __init__(
+        self,
+        *items: Atom | Count,
+        where: Formula | None = None,
+        at: int | None = None,
+        standing: bool = False,
+        place: Place | None = None,
+    ) -> None:
+        with Blame(QueryError, place):
+            if not items:
+                raise QueryError("a query needs an atom or a count")
+            items = tuple(item if isinstance(item, Count) else as_atom(item) for item in items)
+            self._set(items=items, where=constraint(where))
+            parts = (items, self.where)
+            self._set(logvars=tuple(free_logvars(parts)))
+            self._set(standing=standing or (at is None and uses_t(parts)))
+            self._set(at=None if at is None else Step(at).number, place=place)
+            if self.standing and at is not None:
+                raise QueryError(f"a query is asked either at every step or at step {at}, not both")
+            for atom in atoms_in(items):
+                if atom.prv.numeric:
+                    raise QueryError(
+                        f"{atom!r} is {atom.prv.range.name}: a number is observed or ignored, "
+                        "and cannot be queried"
+                    )

@@ -1,0 +1,157 @@
+"""A parfactor as the engine's template."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from ldjt.errors import ModelError, TooLargeError
+from ldjt.limits import MAX_ARGUMENTS
+from ldjt.model import tallies
+from ldjt.model.atoms import Atom, atoms_in
+from ldjt.model.axes import Axis, Grid
+from ldjt.model.census import Census
+from ldjt.model.formulas import Formula, conjuncts
+from ldjt.model.members import Members
+from ldjt.model.model import check_size
+from ldjt.model.parfactors import Conditional, Parfactor
+from ldjt.model.potentials import Distribution, Function, Table
+from ldjt.model.problem import Predicate, Reference, Scope, Tally, Template, Weights
+from ldjt.model.scopes import Binder, shifted
+from ldjt.model.table_weights import TableWeights, sums_to_one
+from ldjt.model.terms import const
+from ldjt.model.value import Blame
+
+# Tables up to this size are checked when the model is resolved, not when they are first used.
+_CHECKED_AT_ONCE = 4096
+
+
+def template(
+    parfactor: Parfactor, census: Census, predicates: Mapping[str, Predicate], first_step: int
+) -> Template:
+    steps = [atom.step for atom in atoms_in((parfactor.arguments, parfactor.potential))]
+    offsets = [0, *(step.number for step in steps if step is not None and step.relative)]
+    binder = Binder(census, predicates, first_step, shift=max(offsets))
+    with Blame(ModelError, parfactor.place):
+        scope, admitted = binder.scope(parfactor.logvars, conjuncts(parfactor.where), parfactor.timed)
+        arguments, weights, child, numbers = _potential(parfactor, binder, scope)
+    admitted = shifted(admitted & Members.span(-min(offsets)), binder.shift)
+    return Template(
+        scope,
+        tuple(arguments),
+        weights,
+        admitted if parfactor.timed else None,
+        child,
+        numbers,
+        repr(parfactor),
+        parfactor.place,
+    )
+
+
+def _potential(
+    parfactor: Parfactor, binder: Binder, scope: Scope
+) -> tuple[list[Reference | Tally], Weights, int | None, tuple[Reference, ...]]:
+    potential = parfactor.potential
+    arguments: list[Reference | Tally] = []
+    axes: list[Axis] = []
+    for argument in parfactor.arguments:
+        if isinstance(argument, Atom):
+            arguments.append(binder.reference(argument))
+            axes.append(Axis(repr(argument), argument.prv.values))
+        else:
+            tally = tallies.of_histogram(binder, argument, dict(scope.logvars))
+            arguments.append(tally)
+            axes.append(Axis(repr(argument), cells=tally.cell_count))
+    _check_width(arguments)
+    sizes = tally_sizes(binder, scope, arguments)
+    if sizes is not None and isinstance(potential, Table):
+        check_size(parfactor, Grid(axes, sizes).shape)
+    if isinstance(potential, Function) or (isinstance(potential, Table) and not potential.formulas):
+        weights = TableWeights(parfactor, axes)
+        if sizes is not None and isinstance(potential, Table):
+            weights.table(sizes)
+        is_child = isinstance(parfactor, Conditional) or (
+            isinstance(potential, Table)
+            and bool(axes and axes[-1].values)
+            and sums_to_one(potential, len(axes[-1].values))
+        )
+        return arguments, weights, len(axes) - 1 if is_child else None, ()
+    if sizes is None:
+        raise ModelError("formulas in a table on a histogram of varying size are not supported")
+    return _formulas(parfactor, binder, scope, arguments, axes)
+
+
+def _formulas(
+    parfactor: Parfactor,
+    binder: Binder,
+    scope: Scope,
+    listed: list[Reference | Tally],
+    axes: list[Axis],
+) -> tuple[list[Reference | Tally], Weights, int | None, tuple[Reference, ...]]:
+    # Imported here because a model of tables, the common case, needs none of it.
+    from ldjt.model import distributions
+    from ldjt.model.formula_weights import Layout
+    from ldjt.model.parents import Parents
+
+    potential = parfactor.potential
+    if isinstance(potential, Table):
+        parents = Parents(binder, scope, [formula for _, formula in potential.formulas])
+        if parents.axes:
+            raise ModelError(
+                f"a table's entry depends on {parents.axes[0].text}: expected a formula of "
+                "parameters, or else Bernoulli, Categorical or Potential"
+            )
+        entries = list(map(const, potential.fractions()))
+        for (position, _), node in zip(potential.formulas, parents.nodes, strict=True):
+            entries[position] = node
+    else:
+        assert isinstance(potential, Distribution | Formula)
+        formulas = potential.operands if isinstance(potential, Distribution) else [potential]
+        parents = Parents(binder, scope, formulas)
+        entries = parents.nodes
+    conditional = isinstance(parfactor, Conditional)
+    measured = conditional and not axes[-1].values
+    if measured:
+        assert isinstance(listed[0], Reference)
+        parents.numbers[listed.pop()] = axes.pop().text  # type: ignore[index]
+    arguments = parents.arguments + listed
+    _check_width(arguments)
+    layout = Layout(
+        axes=(*parents.axes, *axes),
+        free=len(parents.axes),
+        numbers=tuple(parents.numbers.values()),
+        values=parents.values,
+        witnesses=tuple(tallies.witnesses(binder, scope, parents.arguments)),
+        empty=any(not binder.members(scope, name) for name, _ in scope.logvars),
+        text=repr(potential),
+        place=parfactor.place,
+    )
+    weights: Weights
+    if isinstance(potential, Distribution) and measured:
+        family = type(potential).__name__
+        weights = distributions.measurement(layout, family, potential.roles, entries)
+    elif isinstance(potential, Distribution) and potential.ranges == ("Boolean",):
+        weights = distributions.bernoulli(layout, entries[0])
+    elif conditional:
+        weights = distributions.categorical(layout, entries)
+    else:
+        weights = distributions.potential(layout, entries)
+    sizes = tally_sizes(binder, scope, arguments)
+    if sizes == [] and not layout.numbers and Grid(layout.axes, ()).entries <= _CHECKED_AT_ONCE:
+        weights.logs(())
+    child = len(arguments) - 1 if conditional and not measured else None
+    return arguments, weights, child, tuple(parents.numbers)
+
+
+def _check_width(arguments: Sequence[object]) -> None:
+    if len(arguments) > MAX_ARGUMENTS:
+        raise TooLargeError(
+            f"a parfactor is too large: {len(arguments)} arguments, and the limit is {MAX_ARGUMENTS}"
+        )
+
+
+def tally_sizes(
+    binder: Binder, scope: Scope, arguments: Sequence[Reference | Tally]
+) -> list[int] | None:
+    """How many each tally counts, if that is the same for every grounding."""
+    sizes = [tallies.counted(binder, a.scope, scope) for a in arguments if isinstance(a, Tally)]
+    return None if None in sizes else [size for size in sizes if size is not None]

@@ -1,0 +1,104 @@
+"""The base of every immutable value of a model.
+
+Frozen dataclasses would do, but creating thirty of them doubles the package's import time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from types import TracebackType
+from typing import Any, NoReturn, TypeVar
+
+from ldjt.errors import LdjtError, Place, TooLargeError
+
+T = TypeVar("T")
+V = TypeVar("V", bound="Value")
+
+
+class Value:
+    """Compared and hashed by its fields, except `place` and those that start with `_`."""
+
+    def _set(self, **fields: object) -> None:
+        self.__dict__.update(fields)
+
+    def _key(self) -> tuple[object, ...]:
+        return tuple([v for k, v in self.__dict__.items() if k[0] != "_" and k != "place"])
+
+    def _replace(self: V, **fields: object) -> V:
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self.__dict__, **fields)
+        return copy
+
+    def _same(self, other: object) -> bool:
+        return self is other or (type(other) is type(self) and self._key() == other._key())
+
+    def __eq__(self, other: object) -> bool:
+        return self._same(other)
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"a {type(self).__name__} cannot be changed")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"a {type(self).__name__} cannot be changed")
+
+    def __repr__(self) -> str:
+        from ldjt.model.text import Printer
+
+        return Printer().show(self)
+
+
+def walk(root: object, stop: type | tuple[type, ...] = ()) -> Iterator[Value]:
+    """The values within `root`, in reading order, without looking inside those of type `stop`."""
+    stack = [root]
+    while stack:
+        item = stack.pop()
+        if isinstance(item, tuple):
+            stack.extend(reversed(item))
+        elif isinstance(item, Value):
+            yield item
+            if not isinstance(item, stop):
+                stack.extend(reversed([v for k, v in item.__dict__.items() if k[0] != "_"]))
+
+
+def rewrite(root: T, change: Callable[[Value], Value | None]) -> T:
+    """`root` with each value replaced for which `change` gives one; the rest is shared."""
+    done: dict[int, Any] = {}
+
+    def visit(item: Any) -> Any:
+        if type(item) is tuple:
+            parts = tuple(map(visit, item))
+            return item if all(a is b for a, b in zip(parts, item, strict=True)) else parts
+        if not isinstance(item, Value):
+            return item
+        if id(item) not in done:
+            result = change(item)
+            if result is None:
+                fields = {}
+                for name, old in item.__dict__.items():
+                    if name[0] != "_" and (new := visit(old)) is not old:
+                        fields[name] = new
+                result = item._replace(**fields) if fields else item
+            done[id(item)] = result
+        return done[id(item)]
+
+    rewritten: T = visit(root)
+    return rewritten
+
+
+class Blame:
+    """Gives refusals that have no place yet this place and this kind."""
+
+    def __init__(self, kind: type[LdjtError], place: Place | None) -> None:
+        self.kind = kind
+        self.place = place
+
+    def __enter__(self) -> Blame:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: TracebackType | None) -> None:
+        if isinstance(error, LdjtError) and error.place is None:
+            kind = type(error) if isinstance(error, TooLargeError | self.kind) else self.kind
+            raise kind(error.message, self.place) from None
