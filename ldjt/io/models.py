@@ -18,7 +18,7 @@ from ldjt.model.queries import Query
 def load(path: str | os.PathLike[str]) -> Model:
     """Reads a .mln file as Markov logic, and any other as .blog."""
     name = os.fspath(path)
-    suffix = os.path.splitext(name.lower().removesuffix(".gz").removesuffix(".txt"))[1]
+    suffix = "." + name.lower().removesuffix(".gz").removesuffix(".txt").rpartition(".")[2]
     if suffix in (".db", ".csv", ".tsv"):
         raise ModelError(f"found a {suffix} file, expected a .blog or .mln model", Place(name))
     return loads(read_text(name), "mln" if suffix == ".mln" else "blog", name)

@@ -1,1 +1,66 @@
 """Models, evidence and queries as immutable values, and their resolution for the engine."""
+
+from ldjt.model.atoms import PRV, Fixed, Input, count, histogram
+from ldjt.model.domains import Boolean, Domain, Integer, Real, Timestep
+from ldjt.model.evidence import ClosedWorld, Observation, SoftEvidence
+from ldjt.model.formulas import (
+    Parameter,
+    among,
+    exp,
+    if_else,
+    log,
+    logistic,
+    maximum,
+    minimum,
+    sqrt,
+    t,
+)
+from ldjt.model.model import Model
+from ldjt.model.parfactors import Conditional, Parfactor
+from ldjt.model.potentials import (
+    Bernoulli,
+    Binomial,
+    Categorical,
+    Gaussian,
+    NegativeBinomial,
+    Poisson,
+    Table,
+)
+from ldjt.model.queries import Query
+
+__all__ = [
+    "PRV",
+    "Bernoulli",
+    "Binomial",
+    "Boolean",
+    "Categorical",
+    "ClosedWorld",
+    "Conditional",
+    "Domain",
+    "Fixed",
+    "Gaussian",
+    "Input",
+    "Integer",
+    "Model",
+    "NegativeBinomial",
+    "Observation",
+    "Parameter",
+    "Parfactor",
+    "Poisson",
+    "Query",
+    "Real",
+    "SoftEvidence",
+    "Table",
+    "Timestep",
+    "among",
+    "count",
+    "exp",
+    "histogram",
+    "if_else",
+    "log",
+    "logistic",
+    "maximum",
+    "minimum",
+    "sqrt",
+    "t",
+]

@@ -78,12 +78,11 @@ class PRV(Value):
         if time is not None:
             domains = domains[:time] + domains[time + 1 :]
             if len(arguments) == len(self.domains):
-                step = arguments[time]
+                given = arguments[time]
                 arguments = arguments[:time] + arguments[time + 1 :]
-                if not isinstance(step, Step):
-                    if isinstance(step, Formula | str):
-                        raise ModelError(f"{self.signature}: found {step!r}, expected a step")
-                    step = Step(step)
+                if isinstance(given, Formula | str) and not isinstance(given, Step):
+                    raise ModelError(f"{self.signature}: found {given!r}, expected a step")
+                step = given if isinstance(given, Step) else Step(given)
         if len(arguments) != len(domains) or (
             step is None and time is not None and any(isinstance(a, Step) for a in arguments)
         ):

@@ -22,7 +22,9 @@ def histogram_count(size: int, cells: int) -> int:
 
 def histograms(size: int, cells: int) -> NDArray[np.int64]:
     """A row for each, in descending lexicographic order."""
-    check_entries(histogram_count(size, cells) * cells, "a histogram's range", 4 * MAX_TABLE_ENTRIES)
+    check_entries(
+        histogram_count(size, cells) * cells, "a histogram's range", 4 * MAX_TABLE_ENTRIES
+    )
     left = np.array([size], dtype=np.int64)
     columns: list[NDArray[np.int64]] = []
     for _ in range(cells - 1):

@@ -50,7 +50,9 @@ class Census:
                     new[entry] = None
             elif not population.holds(entry):
                 if population.size or new or blocks:
-                    new.update((name, None) for name in spelt_out(entry) if population.find(name) < 0)
+                    new.update(
+                        (name, None) for name in spelt_out(entry) if population.find(name) < 0
+                    )
                 else:
                     blocks.append(entry)
                     population = population.extended(blocks)
@@ -137,14 +139,19 @@ class Census:
             have = known.strata.get(target, Members()).size
             if other != name or have == size:
                 continue
-            stratum, place = self.populations[known.target].name_of(target), places.get((name, target))
+            stratum, place = (
+                self.populations[known.target].name_of(target),
+                places.get((name, target)),
+            )
             start = f"the size of {name} = {written(stratum)} is given as {size}"
             if have > size:
                 raise EvidenceError(f"{start}, but {have} individuals are in it", place)
             if population.domain.open:
                 blocks.append(Numbered(f"{stratum}_", have + 1, size - have))
                 if population.meets(blocks[-1]):
-                    raise EvidenceError(f"{start}, but names like {stratum}_{size} are taken", place)
+                    raise EvidenceError(
+                        f"{start}, but names like {stratum}_{size} are taken", place
+                    )
                 assignments.append((end, end + size - have, target, place))
                 end += size - have
                 continue
@@ -165,7 +172,9 @@ class Census:
         return bool(assignments)
 
     def _unassigned(self, known: KnownMap) -> Members:
-        given = Members.from_ranges(r for stratum in known.strata.values() for r in stratum.ranges())
+        given = Members.from_ranges(
+            r for stratum in known.strata.values() for r in stratum.ranges()
+        )
         return self.populations[known.source].everyone - given
 
     def strata(self, name: str) -> Mapping[int, Members]:

@@ -89,7 +89,8 @@ def _not_a_value(part: Formula) -> ModelError:
 
 def split(count: Count) -> tuple[list[Formula], list[Formula]]:
     """The conjuncts that constrain who is counted, and those on random variables."""
-    constraints, tests = [], []
+    constraints: list[Formula] = []
+    tests: list[Formula] = []
     for part in conjuncts(count.condition):
         if any(isinstance(inner, Count) for inner in walk(part, (Atom, Term))):
             raise ModelError(f"a count within a count is not supported: {count!r}")

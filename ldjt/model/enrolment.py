@@ -8,7 +8,7 @@ from ldjt.errors import EvidenceError, Place
 from ldjt.model.atoms import PRV, Applied, Atom, Count, Fixed, atoms_in, free_logvars
 from ldjt.model.census import Assignment, Census
 from ldjt.model.domains import Domain, Numbered
-from ldjt.model.evidence import Columnar, Observation, SoftEvidence
+from ldjt.model.evidence import Columnar, Observation, SoftEvidence, ground_atom
 from ldjt.model.formulas import Listed, LogVar, Membership, Name, Operation, conjuncts
 from ldjt.model.scopes import Binder, individual_name
 from ldjt.model.value import Blame, walk
@@ -60,9 +60,9 @@ def add_individuals(census: Census, items: Sequence[object]) -> None:
         return
     for item in items:
         if isinstance(item, Observation | SoftEvidence):
-            subject = item.subject
-            pairs = _arguments(subject) if type(subject) is Atom else None
-            if pairs is None or len(pairs) < len(subject.terms) or item.where is not None:  # type: ignore[union-attr]
+            if (atom := ground_atom(item)) is not None:
+                pairs = _arguments(atom)
+            else:
                 with Blame(EvidenceError, item.place):
                     pairs = list(named(item))
             for domain, entry in pairs:
@@ -119,13 +119,16 @@ def _assignments(binder: Binder, item: Observation, subject: Applied) -> list[As
 def _stratum_size(item: Observation) -> tuple[str, str, int, Place | None]:
     count = item.subject
     assert isinstance(count, Count)
-    if isinstance(count.condition, Operation) and count.condition.operator == "=":
+    if (
+        item.where is None
+        and isinstance(count.condition, Operation)
+        and count.condition.operator == "="
+    ):
         left, right = count.condition.operands
         for side, other in ((left, right), (right, left)):
             name = individual_name(other)
             if isinstance(side, Applied) and side.term._same(count.logvar) and name is not None:
-                if item.where is None:
-                    return side.map.name, name, int(item.value), item.place
+                return side.map.name, name, int(item.value), item.place
     raise EvidenceError(
         f"{count!r} counts no random variable: expected one, or the size of one stratum, "
         "as in #{Person X : region(X) = north}"

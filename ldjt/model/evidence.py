@@ -11,7 +11,7 @@ from ldjt.errors import EvidenceError, ModelError, Place
 from ldjt.model import problem
 from ldjt.model.atoms import PRV, Applied, Atom, Count, as_atom, constraint
 from ldjt.model.domains import label
-from ldjt.model.formulas import Formula, Step
+from ldjt.model.formulas import Formula, Name, Step
 from ldjt.model.rationals import exact, show, to_float
 from ldjt.model.value import Blame, Value
 
@@ -105,6 +105,14 @@ class SoftEvidence(Value):
                     fault = "negative" if number < 0 else "too small"
                     raise EvidenceError(f"a likelihood of {atom!r} is {fault}: {show(number)}")
             self._set(subject=atom, likelihoods=numbers, where=constraint(where), place=place)
+
+
+def ground_atom(item: object) -> Atom | None:
+    """The atom of an item on named individuals alone, which most are and which is quick."""
+    if not isinstance(item, Observation | SoftEvidence) or item.where is not None:
+        return None
+    atom = item.subject
+    return atom if type(atom) is Atom and {Name}.issuperset(map(type, atom.terms)) else None
 
 
 class ClosedWorld(Value):

@@ -116,10 +116,11 @@ class Collector:
         variable = self.lookups.variable(atom.prv)
         file, line = _where(item.place)
         soft = isinstance(item, SoftEvidence)
+        outcomes: list[tuple[object, float]]
         if isinstance(item, SoftEvidence):
             outcomes = list(enumerate(map(float, item.likelihoods)))
         else:
-            outcomes = [(variable.values[item.value] if variable.values else item.value, 1.0)]  # type: ignore[list-item]
+            outcomes = [(variable.values[item.value] if variable.values else item.value, 1.0)]
         names = [term.text for term in atom.terms if type(term) is Name]
         if item.where is None and len(names) == len(atom.terms):
             step, who = self._step(atom), list(map(Population.index, variable.populations, names))
@@ -227,7 +228,7 @@ class Collector:
             kind.predicate,
             steps,
             tuple(who[:arity]),
-            np.array(values, dtype=np.int64 if predicate.values else np.float64),
+            np.array(values, np.int64) if predicate.values else np.array(values, np.float64),
             tuple(who[arity:]) if kind.ranged else None,
             np.array(likelihoods) if kind.soft else None,
             kind.same,

@@ -125,7 +125,9 @@ class FormulaWeights:
             row = [next(values) for _ in check.parts]
             with np.errstate(all="ignore"):
                 value = sum(row)
-                fits = abs(value - 1) <= SLACK if check.rule == "row" else _RULES[check.rule][1](value)
+                fits = (
+                    abs(value - 1) <= SLACK if check.rule == "row" else _RULES[check.rule][1](value)
+                )
             if np.all(fits):
                 continue
             possible = frame.grid.possible(self.layout.witnesses) & (not self.layout.empty)
@@ -154,7 +156,7 @@ class FormulaWeights:
 
     def _double_logs(self, frame: _Frame, faults: Array) -> Floats:
         if self._rational and math.prod(frame.shape) * self._operations <= _QUICK:
-            log = np.frompyfunc(lambda x: rationals.log(max(x, 0)) if x == x else x, 1, 1)
+            log = np.frompyfunc(_log, 1, 1)
             with np.errstate(all="ignore"):
                 parts = [log(part) for part in evaluate(self.entries, Rationals(), frame.leaf)]
         else:
@@ -206,6 +208,10 @@ class FormulaWeights:
                 if entry < 0:
                     raise ModelError(f"{self.layout.text} is negative: {float(entry):.6g}")
         return table
+
+
+def _log(x: Fraction | float) -> float:
+    return rationals.log(max(x, Fraction(0))) if isinstance(x, Fraction) else math.nan
 
 
 def _complaint(check: Check, value: float, context: str) -> str:

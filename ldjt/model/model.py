@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeVar
 from ldjt.errors import ModelError
 from ldjt.model.atoms import PRV, Atom, Fixed, Input
 from ldjt.model.domains import BUILT_IN, Domain
-from ldjt.model.evidence import Evidence, Observation
-from ldjt.model.formulas import Name, Parameter, Step
+from ldjt.model.evidence import Evidence, ground_atom
+from ldjt.model.formulas import Parameter, Step
 from ldjt.model.names import listing, suggest
 from ldjt.model.parfactors import Parfactor
 from ldjt.model.potentials import Table
@@ -144,7 +144,9 @@ class Model(Value):
         lines = [printer.declaration(item) for item in self.declarations]
         lines += [printer.parfactor(parfactor) + ";" for parfactor in self.parfactors]
         if self.evidence or self.queries:
-            lines.append(f"// items of evidence: {len(self.evidence)}, queries: {len(self.queries)}")
+            lines.append(
+                f"// items of evidence: {len(self.evidence)}, queries: {len(self.queries)}"
+            )
         return "\n".join(lines) or "// an empty model"
 
     def _repr_html_(self) -> str:
@@ -187,10 +189,8 @@ def check_size(parfactor: Parfactor, shape: Iterable[int]) -> None:
 
 def _mentioned(item: Evidence) -> object:
     """A shortcut for the many observations that mention nothing but their variable."""
-    if isinstance(item, Observation) and isinstance(item.subject, Atom) and item.where is None:
-        if all(type(term) is Name for term in item.subject.terms):
-            return item.subject.prv
-    return item
+    atom = ground_atom(item)
+    return item if atom is None else atom.prv
 
 
 def _declarations(root: object) -> tuple[Declaration, ...]:

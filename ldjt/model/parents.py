@@ -70,7 +70,9 @@ class Parents:
             self._gather(count)
         self.nodes = [Compiler(self._leaf).number(formula) for formula in formulas]
 
-    def _open(self, count: Count, logvar: LogVar | None = None) -> tuple[LogVar, Scope, Formula | None]:
+    def _open(
+        self, count: Count, logvar: LogVar | None = None
+    ) -> tuple[LogVar, Scope, Formula | None]:
         if logvar is None:
             logvar = tallies.apart(count, dict(self.outer.logvars))
         constraints, tests = split(tallies.renamed(count, count.logvar, logvar))

@@ -28,7 +28,8 @@ class Population:
         self._runs: list[list[str] | Numbered] = []
         self._named: dict[str, int] = {}
         self._numbered: list[tuple[int, Numbered]] = []
-        size, run = 0, None
+        size = 0
+        run: list[str] | None = None
         for block in (*domain.blocks, *self.added):
             if isinstance(block, str):
                 if run is None:

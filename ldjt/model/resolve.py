@@ -15,10 +15,10 @@ from ldjt.model.findings import Collector, Lookups
 from ldjt.model.formulas import conjuncts
 from ldjt.model.members import Members
 from ldjt.model.model import Model
-from ldjt.model.problem import Findings, Problem, Question, Structure
+from ldjt.model.problem import Findings, Problem, Question, Structure, Template
 from ldjt.model.queries import Query
 from ldjt.model.scopes import Binder
-from ldjt.model.templates import template
+from ldjt.model.templates import tally_sizes, template
 from ldjt.model.value import Blame
 
 _REMEMBERED = 1000
@@ -79,6 +79,10 @@ class Resolver:
             )
         return self._structure
 
+    def sizes(self, template: Template) -> list[int] | None:
+        """How many each of its tallies counts, if that is plainly the same for every grounding."""
+        return tally_sizes(self._binder, template.scope, template.arguments)
+
     def findings(self, items: Iterable[Evidence], step: int | None = None) -> Findings:
         """`step`, counted from 0, is that of the items which have none or are relative to t."""
         before = dict(self.__dict__)
@@ -100,7 +104,9 @@ class Resolver:
             elif hasattr(item, "findings"):
                 tables.append(item)
             else:
-                raise EvidenceError(f"found {item!r}, expected evidence such as atom.observed(True)")
+                raise EvidenceError(
+                    f"found {item!r}, expected evidence such as atom.observed(True)"
+                )
         self._learn(items, facts, tables)
         collector = Collector(self._lookups, step)
         for other in others:
@@ -123,7 +129,9 @@ class Resolver:
             tuple(closed for part in parts for closed in part.closed),
         )
 
-    def _learn(self, items: list[Evidence], facts: list[Observation], tables: list[Columnar]) -> None:
+    def _learn(
+        self, items: list[Evidence], facts: list[Observation], tables: list[Columnar]
+    ) -> None:
         old = self._binder.census
         if not (facts or tables or any(p.domain.open for p in old.populations.values())):
             return
@@ -167,4 +175,6 @@ class Resolver:
         if query.at is not None:
             when = binder.step(query.at)
             binder.step(query.at + earliest)
-        return Question(repr(query), items, scope, when, steps & Members.span(-earliest), query.place)
+        return Question(
+            repr(query), items, scope, when, steps & Members.span(-earliest), query.place
+        )

@@ -146,14 +146,18 @@ class Binder:
                     tuple(p.index(name) for p, name in zip(populations, row, strict=True))
                     for row in condition.tuples
                 )
-                relations.append(Relation(tuple(v.name for v in condition.logvars), rows, not holds))
+                relations.append(
+                    Relation(tuple(v.name for v in condition.logvars), rows, not holds)
+                )
             case _:
                 raise _unsupported(condition)
 
     def _unary(self, condition: Formula, logvar: LogVar) -> Members | None:
         if isinstance(condition, Listed):
             return None
-        return self._admitted(condition, logvar) & self.census.population(logvar.domain.name).everyone
+        return (
+            self._admitted(condition, logvar) & self.census.population(logvar.domain.name).everyone
+        )
 
     def _admitted(self, condition: Formula, logvar: LogVar | None) -> Members:
         """Where a condition on one logical variable, or on t, holds."""
@@ -161,8 +165,8 @@ class Binder:
             case Operation(operator="!", operands=(inner,)):
                 return ~self._admitted(inner, logvar)
             case Operation(operator="&" | "|", operands=(left, right)):
-                first, second = self._admitted(left, logvar), self._admitted(right, logvar)
-                return first & second if condition.operator == "&" else first | second
+                one, other = self._admitted(left, logvar), self._admitted(right, logvar)
+                return one & other if condition.operator == "&" else one | other
             case Operation(operator="!=", operands=operands):
                 return ~self._admitted(Operation("=", *operands), logvar)
             case Operation(operands=(left, right)) if condition.operator in COMPARISONS:

@@ -54,7 +54,8 @@ def sums_to_one(table: Table, width: int) -> bool:
         return bool((whole.sum(axis=1) == _GRID).all())
     special = dict(table.exact)
     return all(
-        sum(special.get(i * width + j) or Fraction(repr(x)) for j, x in enumerate(row.tolist())) == 1
+        sum(special.get(i * width + j) or Fraction(repr(x)) for j, x in enumerate(row.tolist()))
+        == 1
         for i, row in enumerate(rows)
     )
 

@@ -135,7 +135,9 @@ def witnesses(
         candidates = dict.fromkeys(
             term
             for atom in plain
-            for term, kind in zip(atom.terms, binder.predicates[atom.predicate].domains, strict=True)
+            for term, kind in zip(
+                atom.terms, binder.predicates[atom.predicate].domains, strict=True
+            )
             if kind == domain
         )
         for term in candidates:

@@ -32,7 +32,9 @@ def template(
     offsets = [0, *(step.number for step in steps if step is not None and step.relative)]
     binder = Binder(census, predicates, first_step, shift=max(offsets))
     with Blame(ModelError, parfactor.place):
-        scope, admitted = binder.scope(parfactor.logvars, conjuncts(parfactor.where), parfactor.timed)
+        scope, admitted = binder.scope(
+            parfactor.logvars, conjuncts(parfactor.where), parfactor.timed
+        )
         arguments, weights, child, numbers = _potential(parfactor, binder, scope)
     admitted = shifted(admitted & Members.span(-min(offsets)), binder.shift)
     return Template(
@@ -111,8 +113,9 @@ def _formulas(
     conditional = isinstance(parfactor, Conditional)
     measured = conditional and not axes[-1].values
     if measured:
-        assert isinstance(listed[0], Reference)
-        parents.numbers[listed.pop()] = axes.pop().text  # type: ignore[index]
+        reading = listed.pop()
+        assert isinstance(reading, Reference)
+        parents.numbers[reading] = axes.pop().text
     arguments = parents.arguments + listed
     _check_width(arguments)
     layout = Layout(
@@ -145,7 +148,7 @@ def _formulas(
 def _check_width(arguments: Sequence[object]) -> None:
     if len(arguments) > MAX_ARGUMENTS:
         raise TooLargeError(
-            f"a parfactor is too large: {len(arguments)} arguments, and the limit is {MAX_ARGUMENTS}"
+            f"a parfactor is too large: {len(arguments)} arguments; the limit is {MAX_ARGUMENTS}"
         )
 
 

@@ -6,7 +6,17 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from ldjt.model import rationals
-from ldjt.model.atoms import PRV, Applied, Atom, Count, Fixed, Histogram, Input, free_logvars, uses_t
+from ldjt.model.atoms import (
+    PRV,
+    Applied,
+    Atom,
+    Count,
+    Fixed,
+    Histogram,
+    Input,
+    free_logvars,
+    uses_t,
+)
 from ldjt.model.domains import BUILT_IN, Domain, Numbered
 from ldjt.model.evidence import ClosedWorld, Observation, SoftEvidence
 from ldjt.model.formulas import (
@@ -58,7 +68,8 @@ class Printer:
                 return f"<{getattr(value.function, '__name__', 'function')}>"
             case Query():
                 asked = "" if value.at is None else f" at @{value.at}"
-                header = self.header(value.logvars, value.standing, value.where)
+                timed = value.standing or uses_t((value.items, value.where))
+                header = self.header(value.logvars, timed, value.where)
                 return header + self.each(value.items) + asked
             case Observation() | SoftEvidence():
                 return self.observation(value)
@@ -89,6 +100,8 @@ class Printer:
     def block(self, block: str | Numbered) -> str:
         if isinstance(block, str):
             return self.name(block)
+        if block.size and not block.prefix:
+            return f"{block.name(0)}..{block.name(block.size - 1)}"
         if block.first == 1 or not block.size:
             prefix = block.prefix if IDENTIFIER.fullmatch(block.prefix) else quoted(block.prefix)
             return f"{prefix}[{block.size}]"

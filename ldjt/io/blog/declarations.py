@@ -10,7 +10,7 @@ from ldjt.io.blog.expressions import Expressions, label, whole
 from ldjt.io.blog.lalr import Tree
 from ldjt.model.atoms import PRV, Fixed, Input
 from ldjt.model.domains import BUILT_IN, Domain, Numbered
-from ldjt.model.formulas import Formula, Number, Operation, Parameter
+from ldjt.model.formulas import Formula, Number, Parameter
 from ldjt.model.names import suggest
 from ldjt.model.value import Blame
 
@@ -84,10 +84,6 @@ def _symbol(statement: Tree, reader: Expressions) -> PRV | Fixed | Parameter:
 
 
 def constant(formula: Formula) -> Fraction:
-    """A number, or one divided by another."""
-    match formula:
-        case Number():
-            return formula.value
-        case Operation(operator="/", operands=(Number() as top, Number() as bottom)) if bottom.value:
-            return top.value / bottom.value
-    raise ModelError(f"found {formula!r}, expected a number")
+    if not isinstance(formula, Number):
+        raise ModelError(f"found {formula!r}, expected a number")
+    return formula.value

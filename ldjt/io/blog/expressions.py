@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import reduce
@@ -186,13 +187,14 @@ class Expressions:
             return Operation(operator, *((other, typed) if swap else (typed, other)))
         left, right = self.formula(first), self.formula(second)
         if isinstance(left, Step) and operator in "+-":
-            offset = whole(second.text) if second.kind == "NUMBER" else right
-            return left + offset if operator == "+" else left - offset  # type: ignore[operator]
-        if operator == "/" and first.kind in ("NUMBER", "signed") and second.kind == "NUMBER":
-            # Only what has no decimal is one number: 1/2 reads back as it was written.
-            if isinstance(left, Number) and isinstance(right, Number) and right.value:
-                if "/" in rationals.show(ratio := rationals.exact(left.value / right.value)):
-                    return Number(ratio)
+            if second.kind != "NUMBER":
+                raise ModelError(f"{left!r} {operator} {right!r}: expected a whole number of steps")
+            offset = whole(second.text)
+            return left + offset if operator == "+" else left - offset
+        if operator == "/" and isinstance(left, Number) and isinstance(right, Number):
+            if not right.value:
+                raise ModelError(f"{left!r} / {right!r} divides by zero")
+            return Number(left.value / right.value)
         return Operation(operator, left, right)
 
     def _compared(self, tree: Tree, typed: Formula) -> Formula:
@@ -201,11 +203,12 @@ class Expressions:
                 return Name(tree.text)
             if isinstance(typed, Atom) and tree.text in typed.prv.values:
                 return Name(tree.text)
-        if tree.kind == "NUMBER" and not tree.text.isdigit() and isinstance(typed, Atom):
-            if tree.text in typed.prv.values:
-                return Name(tree.text)
-        if tree.kind == "NUMBER" and tree.text[0] == "0" and isinstance(typed, LogVar | Applied):
-            return Name(tree.text) if tree.text != "0" else Number(0)
+        is_named = isinstance(typed, LogVar | Applied) or (
+            isinstance(typed, Atom) and tree.text in typed.prv.values
+        )
+        # As numbers, the names 007 and 0.50 would lose their zeros.
+        if tree.kind == "NUMBER" and is_named and not re.fullmatch("0|[1-9][0-9]*", tree.text):
+            return Name(tree.text)
         return self.formula(tree, individuals=isinstance(typed, Atom) and not typed.prv.numeric)
 
     def _membership(self, subject: Tree, members: Tree) -> Formula:
@@ -249,9 +252,9 @@ class Expressions:
 
     def _atom(self, prv: PRV, arguments: Sequence[Tree]) -> Atom:
         domains = prv.domains
-        if prv.temporal and len(arguments) == len(domains) - 1 and self.kind is not ModelError:
-            if not any(argument.kind == "STEP" for argument in arguments):
-                domains = tuple(domain for domain in domains if domain.name != "Timestep")
+        stepless = self.kind is not ModelError and all(a.kind != "STEP" for a in arguments)
+        if stepless and len(arguments) == len(domains) - 1:
+            domains = tuple(domain for domain in domains if domain.name != "Timestep")
         if self.slices and len(arguments) > len(domains) and arguments[-2:][0].kind == "STEP":
             return self._sliced(prv, 2, arguments)
         _check_arity(prv.signature, arguments, len(domains))
@@ -305,9 +308,8 @@ def _check_arity(name: str, arguments: Sequence[Tree], expected: int) -> None:
 def _check_not_misspelt(name: str, domain: Domain) -> None:
     """As a logical variable, `p1001` beside p1 … p1000 would silently stand for everyone."""
     for block in domain.blocks:
-        if not isinstance(block, str) and block.prefix and name.startswith(block.prefix):
-            if name[len(block.prefix) :].isdigit():
-                raise ModelError(
-                    f"{name} is not an individual of {domain.name}, which has "
-                    f"{block.size} such names; if it is a logical variable, give it another name"
-                )
+        if not isinstance(block, str) and re.fullmatch(re.escape(block.prefix) + "[0-9]+", name):
+            raise ModelError(
+                f"{name} is not an individual of {domain.name}, which has "
+                f"{block.size} such names; if it is a logical variable, give it another name"
+            )

@@ -113,7 +113,9 @@ class Parser:
         line = statement[-2].line if len(statement) > 1 and ";" in kinds else token.line
         if why:
             return ModelError(why, Place(file, statement[0].line))
-        return ModelError(f"syntax error: found {found}, expected {wanted}{hint}", Place(file, line))
+        return ModelError(
+            f"syntax error: found {found}, expected {wanted}{hint}", Place(file, line)
+        )
 
 
 def _too_deep(place: Place) -> TooLargeError:

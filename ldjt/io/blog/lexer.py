@@ -142,8 +142,7 @@ def parse(
             if opening:
                 verdicts[id(token)] = tokens[position + 1].kind in ("(", "~")
         elif opening in _DECLARING and token.kind == "NAME":
-            if opening != "param" or position == start + 1:
-                names.add(token.text)
+            names.add(token.text)
         if token.kind in (";", "PLAIN_OBS"):
             start = position + 1
     return _parser().parse(

@@ -113,7 +113,9 @@ def null_ranges(parfactors: Sequence[Parfactor]) -> Mapping[str, Domain]:
     """The ranges that need GC-FOVE's extra value for every table to have its size."""
     if all(_fits(parfactor, ()) for parfactor in parfactors):
         return {}
-    ranges = {atom.prv.range.name: atom.prv.range for p in parfactors for atom in atoms_in(p.arguments)}
+    ranges = {
+        atom.prv.range.name: atom.prv.range for p in parfactors for atom in atoms_in(p.arguments)
+    }
     names = [n for n, domain in ranges.items() if n != "Boolean" and "null" not in domain]
     least = 1 if len(names) <= _MOST_RANGES else len(names)
     for size in range(len(names), least - 1, -1):

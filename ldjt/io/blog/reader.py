@@ -14,7 +14,7 @@ from ldjt.io.blog.lexer import parse, plain_obs
 from ldjt.model.atoms import PRV, Applied, Atom, Count, as_atom, free_logvars
 from ldjt.model.domains import Domain
 from ldjt.model.evidence import ClosedWorld, Evidence, Observation, SoftEvidence
-from ldjt.model.formulas import Formula, LogVar, Name, Number, Operation, Step
+from ldjt.model.formulas import Formula, LogVar, Name, Number, Step
 from ldjt.model.model import Model
 from ldjt.model.names import suggest
 from ldjt.model.parfactors import Conditional, Parfactor
@@ -35,7 +35,9 @@ def read_model(text: str, file: str) -> Model:
         symbols = dict(reader.symbols)
         reader.slices = older.suffixed_slices(statements, symbols)
         reader.symbols = symbols
-        parfactors = [_parfactor(s, reader) for s in statements if s.kind in ("factor", "conditional")]
+        parfactors = [
+            _parfactor(s, reader) for s in statements if s.kind in ("factor", "conditional")
+        ]
         first_step = _first_step(statements, reader)
         if reader.slices or (first_step is None and older.is_numbered(parfactors)):
             parfactors = [older.over_time(p, bool(reader.slices)) for p in parfactors]
@@ -166,10 +168,7 @@ def _entries(table: Tree, reader: Expressions) -> list[str | Formula]:
         elif child.kind == "NUMBER":
             entries.append(child.text)
         else:
-            entry = reader.formula(child)
-            numbers = [part.kind for part in child.children] == ["NUMBER", "TIMES", "NUMBER"]
-            is_ratio = numbers and isinstance(entry, Operation) and entry.operator == "/"
-            entries.append("".join(part.text for part in child.children) if is_ratio else entry)
+            entries.append(reader.formula(child))
     return entries
 
 
@@ -178,7 +177,9 @@ def _check_rows(table: Tree, child: Atom, reader: Expressions) -> None:
     rows = [row for row in table.children if row.kind == "table"]
     if any(inner.kind == "table" for row in rows for inner in row.children):
         return
-    widths = [sum(c.text.count(",") + 1 if c.kind == "NUMBERS" else 1 for c in r.children) for r in rows]
+    widths = [
+        sum(c.text.count(",") + 1 if c.kind == "NUMBERS" else 1 for c in r.children) for r in rows
+    ]
     size = len(child.prv.values)
     fits = (size, size + (child.prv.range.name != "Boolean"))
     for number, (row, width) in enumerate(zip(rows, widths, strict=True), start=1):
