@@ -284,11 +284,11 @@ cdef inline Py_ssize_t scan_plain(
 def count_lines(bytes data not None):
     """At least the number of rows."""
     cdef const uint8_t* p = <const uint8_t*> <const char*> data
-    cdef Py_ssize_t block, total = 1, size = len(data)
+    cdef Py_ssize_t _block, total = 1, size = len(data)
     cdef uint8_t count
     cdef int i
     # Byte-wide sums over short blocks let the compiler use vector instructions.
-    for block in range(size // 128):
+    for _block in range(size // 128):
         count = 0
         for i in range(128):
             count += (p[i] == 10) | ((p[i] == 13) & (p[i + 1] != 10))
@@ -315,7 +315,8 @@ cdef inline void skip_line(Scanner* s) noexcept:
 
 
 cdef inline bint is_comment(Scanner* s) noexcept:
-    return s.at[0] == 35 and s.at[1] == 32
+    cdef const uint8_t* p = s.at
+    return (p[0] == 35 and p[1] == 32) or (p[0] == 96 and p[1] == 96 and p[2] == 96)
 
 
 def split(
@@ -331,7 +332,7 @@ def split(
 
     Returns the columns (None if skipped, else codes, the entries' joined text and their offsets),
     each row's line, and the rows that have fewer cells than `modes`. A line that starts with
-    "# " is a comment.
+    "# " or with a Markdown fence is a comment.
     """
     cdef Scanner s
     cdef Py_ssize_t k, width = len(modes), rows = 0, header_length = len(header)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, cast
@@ -28,12 +29,27 @@ from ldjt.model.problem import (
 )
 
 Selection = Integers | NDArray[np.bool_] | slice
+_STRAIGHT = str.maketrans("‘’“”–—", "''\"\"--")
+_CHUNK = 1 << 15
 
 
 def likeness(name: str) -> str:
     """What is left of a name once a spreadsheet or a typist has had it."""
-    name = " ".join(name.casefold().split())
+    if not name.isascii():
+        name = unicodedata.normalize("NFKC", name).translate(_STRAIGHT)
+    name = " ".join(name.casefold().split()).removesuffix(".")
     return (name.lstrip("0") or "0") if name.isdigit() else name
+
+
+def gather(table: NDArray[Any], codes: Integers) -> NDArray[Any]:
+    """`table[codes]`, by pieces: NumPy would first copy all the codes to 64 bits."""
+    if len(codes) <= _CHUNK:
+        return table.take(codes)
+    found = np.empty(len(codes), table.dtype)
+    for start in range(0, len(codes), _CHUNK):
+        piece = slice(start, start + _CHUNK)
+        table.take(codes[piece], out=found[piece], mode="wrap")
+    return found
 
 
 def groups(keys: Sequence[NDArray[Any]], size: int) -> tuple[Integers, Integers]:
@@ -73,7 +89,7 @@ class Names:
     located: tuple[Domain, Integers] | None = None
 
     def __getitem__(self, row: int) -> str:
-        return self.distinct[self.codes[row]]
+        return self.distinct[int(self.codes[row])]
 
     def take(self, rows: Selection) -> Names:
         return Names(self.domain, self.distinct, self.codes[rows], self.located)
@@ -215,7 +231,7 @@ class _Resolver:
             small = table.astype(np.int32) if population.size < 2**31 else table
             self._tables[key] = None if (table == np.arange(len(table))).all() else small
         found = self._tables[key]
-        return names.codes if found is None else found.take(names.codes)
+        return names.codes if found is None else gather(found, names.codes)
 
     def check_lookalikes(self, domain: str, own: Sequence[str], file: str) -> None:
         population = self._population(domain)
@@ -356,7 +372,7 @@ class _Resolver:
 
 def lookalike_message(domain: str, name: str, other: str) -> str:
     return (
-        f"{domain} {name!r} is ambiguous: it differs from {other!r} only in letter case, spaces "
-        f"or leading zeros; spell them alike, or list the individuals of {domain} in the model "
-        "if they are two"
+        f"{domain} {name!r} is ambiguous: it differs from {other!r} only in case, blanks, "
+        f"punctuation or leading zeros; spell them alike, or if they are two, list the "
+        f"individuals of {domain} in the model"
     )

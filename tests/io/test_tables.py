@@ -117,6 +117,8 @@ SAVED: dict[str, str | bytes] = {
     "words": " Step ,PERSON,Test,\n0, ann ,YES,\n0,Zoe\u0308\xa0,No,\n@2,ann,F,\n",
     "floats": "time;person;test\n0.0;ann;1.0\n0,0;Zoë;0,0\n2.0;ann;0\n",
     "quotes": 'time,"person",test,why\n"0","ann","true","a ""b"",\nc"\n0,Zoë,false,\n2,ann,0,\n',
+    "pasted": "```csv\n" + CLEAN.replace("2,ann", "２,\x1b[1mann\x1b[0m") + "```\n",
+    "savetxt": "# " + CLEAN,
     "index": ",time,person,test\n7,0,ann,1\n8,0,Zoë,0\n9,2,ann,0\n",
     "missing": CLEAN + "3,ann,\n3,Zoë,NA\n4,ann,#N/A\n4,Zoë\n",
 }
@@ -199,7 +201,7 @@ def test_numbers(desk: Desk, column: str, cells: list[str], numbers: list[float]
 
 
 def test_many_different_cells(desk: Desk) -> None:
-    count = 20_000
+    count = 40_000
     rows = "".join(f"{k},somebody{k % 9000},{k / 8}\n" for k in [*range(count), count - 1])
     (found,) = desk.problems("t,person,fever\n" + rows)[None].findings.rows
     assert found.steps.tolist() == [*range(count), count - 1]
@@ -217,6 +219,15 @@ def test_identifiers(desk: Desk) -> None:
         "Member(3,007)=true",
         "Member(3,chess)=false",
     ]
+
+
+def test_listed_individuals(desk: Desk) -> None:
+    model = "type Person; guaranteed Person p[1000000000]; random Boolean Smoker(Person);"
+    table = "person,smoker\np999999999,1\nP2,0\np2,0\nNA,\n"
+    assert set(desk.read(table, model=model)) == {"Smoker(p2)=false", "Smoker(p999999999)=true"}
+    for name in ("p0", "p02", "p1000000001", "q1"):
+        with pytest.raises(EvidenceError, match=f"a.csv:3: {name} is not an individual of Person"):
+            desk.read(f"person,smoker\np1,1\n{name},1\n", model=model)
 
 
 def test_an_empty_row_names_its_individual_and_is_no_evidence(desk: Desk) -> None:
@@ -279,7 +290,7 @@ def test_facts(desk: Desk) -> None:
         "Friends(a,b,1)=true",
         "closed Friends [1, 2, 3]",
     ]
-    members = "Club members\nwho;where\na;chess\n"
+    members = "Club members; 2026\nperson;club\na;chess\n"
     assert desk.read(facts=[("Member", members)]) == ["Member(a,chess)=true", "closed Member [0]"]
 
 
@@ -350,6 +361,8 @@ REFUSALS: list[tuple[str | bytes, dict[str, Any], list[str]]] = [
         {"model": MODEL + "obs Sick(ann, @0) = true;"},
         ["a.csv", "'ANN'", "'ann'"],
     ),
+    (HEAD + "0,O'Neil,1\n1,O’Neil.,1\n", {}, ["a.csv:3", "punctuation"]),
+    ("region,#Person,#Test,t\nnorth,5,,\nnort,,0,0\n", {"model": MAPPED}, ["a.csv:3", "north?"]),
     (HEAD + "0,1.23E+11,1\n", {}, ["a.csv:2", "rounded"]),
     (HEAD, {"sequence": "run"}, ["'run'"]),
     ("person,club,member\na,chess,1\na,chses,1\n", {}, ["a.csv:3", "chses", "Club", "chess"]),

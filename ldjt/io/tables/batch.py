@@ -75,7 +75,8 @@ def read_tables(
     if sequence is not None and loaded and all(sheet.layout.sequence is None for sheet in sheets):
         header = [cell for sheet in sheets for cell in sheet.layout.header]
         raise sheets[0].layout.refuse(
-            f"no table has the column {show(sequence)} that --sequence names{suggest(sequence, header)}"
+            f"no table has the column {show(sequence)} that --sequence names"
+            + suggest(sequence, header)
         )
     sequences = {name: _gather(context, sheets, parts, name) for name in names or [None]}
     return Tables(sequences, context.clock.calendar)
@@ -111,15 +112,16 @@ def _load(
         filled = [cell for cell in map(clean, cells[:200]) if cell]
         kinds = [heading.kind for heading in map(words.heading, filled) if heading]
         keys = kinds.count("time") + kinds.count("sequence")
+        types = filter(None, map(words.type_of, filled))
         fits = len(filled) - keys == len(facts.domains)
-        return 2 * keys + 3 * fits + (len(filled) == 1 and "type" in kinds)
+        return 2 * keys + (3 + sum(named[1] < 0 for named in types)) * fits
 
     if not isinstance(source, str | os.PathLike):
         frame, cells = frames.flatten(source)
         layout = lay_out(cells, Place(f"<data frame {number}>"))
         return layout, frames.frame_grid(frame, layout)
     file, data = display_name(source), read_utf8(source)
-    found = csvfile.find_header(data, words.score if facts is None else facts_score, 2)
+    found = csvfile.find_header(data, facts_score if facts else words.score, eager=not facts)
     header = csvfile.check_header(found, file, note)
     layout = lay_out(header.cells, Place(file, header.line))
     grid = csvfile.read_grid(data, header, layout, note)
@@ -130,35 +132,32 @@ def _load(
 
 def _check_facts_header(context: Context, layout: Layout, grid: Grid) -> None:
     """Static facts have no time column to tell a header from the first fact."""
-    strange = [k for k in layout.individuals if not context.words.type_of(layout.header[k])]
-    if not strange:
-        return
     named = {entry for k in layout.individuals for entry in grid.columns[k].entries()}
-    for position in strange:
-        cell, domain = layout.header[position], layout.individuals[position]
+    for position, domain in layout.individuals.items():
+        cell = layout.header[position]
         if cell in named or cell.isdigit() or cell in context.roster.domains[domain]:
             raise layout.refuse(
                 f"the first row must be a header, but {show(cell)} is an individual; add a line "
                 f"such as {','.join(layout.individuals.values())} above it"
             )
-    if all(context.roster.domains[layout.individuals[k]].open for k in strange):
+    if all(
+        context.roster.domains[domain].open and not context.words.type_of(layout.header[position])
+        for position, domain in layout.individuals.items()
+    ):
         context.note(f"{layout.place}: this line is taken as the header, not as a fact")
 
 
 def _note_late_start(sheets: Sequence[Sheet], context: Context) -> None:
-    firsts = []
+    firsts: list[tuple[int, Place]] = []
     for sheet in sheets:
-        firsts += [(c.step, sheet.layout.place) for c in sheet.columns if c.field.heading.when]
+        steps = [column.step or 0 for column in sheet.columns if column.field.heading.when]
         if sheet.steps is not None and len(sheet.steps):
             if 0 <= sheet.steps[0] < _SUSPICIOUS_STEP:
                 return
-            firsts += [
-                (int(s.min()), sheet.layout.place)
-                for s in [sheet.steps[sheet.steps >= 0]]
-                if len(s)
-            ]
-    step, place = min(firsts, key=lambda pair: pair[0] or 0, default=(0, None))
-    if step and step >= _SUSPICIOUS_STEP:
+            steps = np.unique(sheet.steps)[:2].tolist()
+        firsts += [(step, sheet.layout.place) for step in steps if step >= 0]
+    step, place = min(firsts, key=lambda pair: pair[0], default=(0, None))
+    if step >= _SUSPICIOUS_STEP:
         context.note(
             f"{place}: the earliest time is {step + context.model.first_step}, so {step} steps "
             "without evidence come before it; if it is the first step, give --start"

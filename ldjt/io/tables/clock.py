@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from datetime import date
 
@@ -34,12 +35,11 @@ class Clock:
             return
         text = start.isoformat() if isinstance(start, date) else str(start).strip()
         if every is None:
-            try:
-                self.start = int(text[:18] if len(text) <= 18 else "")
-            except ValueError:
+            if not re.fullmatch(r"[+-]?\d{1,16}", text, re.ASCII):
                 raise EvidenceError(
                     f"--start is {show(text)}, but must be a whole number{_advice(text)}"
-                ) from None
+                )
+            self.start = int(text)
             return
         days = set(filter(None, readings(text, every)))
         if len(days) != 1:
@@ -48,6 +48,12 @@ class Clock:
             )
         day = days.pop()
         self.calendar = Calendar(every, day, day)
+
+    def label(self, step: int) -> str:
+        """A step as the time column has it."""
+        if self.calendar is not None:
+            return self.calendar.label(step)
+        return str(step + self.start + self.first_step)
 
     def style(self) -> Style:
         return NumberStyle() if self.every is None else DateStyle(self.every)
@@ -77,12 +83,12 @@ class Clock:
         steps = np.where(given, moments, 0).astype(np.int64)
         if self.calendar is None:
             steps -= self.start + self.first_step
-            first = f"{self.start + self.first_step}"
         else:
-            steps, first = self.calendar.steps(steps), self.calendar.label(0)
+            steps = self.calendar.steps(steps)
         if (early := given & (steps < 0)).any():
             raise cells.refuse(
-                int(early.argmax()), f"is before the first step, {first}; --start moves that"
+                int(early.argmax()),
+                f"is before the first step, {self.label(0)}; --start moves that",
             )
         steps[~given] = -1
         last = int(steps.max(initial=0))

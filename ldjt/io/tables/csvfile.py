@@ -16,6 +16,9 @@ from ldjt.io.tables.numbers import is_missing
 SEPARATORS = ",;\t|"
 HEADER_LINES = 100
 MAX_COLUMNS = 200_000
+COMMENTS = (b"# ", b"```")
+# A title may name variables too, so a few more lines get their chance.
+_RIVALS = 10
 _SKIPPED, _NAMES, _NUMBERS = range(3)
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n|\Z)")
 _DECLARATION = re.compile(rb'"?sep=([ \t!#-/:-@|~^])"?[,;\t ]*\s*', re.IGNORECASE)
@@ -38,10 +41,12 @@ class Header(NamedTuple):
     titled: bool
 
 
-def find_header(data: bytes, score: Callable[[Sequence[str]], int], enough: int) -> Header | None:
+def find_header(
+    data: bytes, score: Callable[[Sequence[str]], int], *, eager: bool = True
+) -> Header | None:
     """The line and the separator that `score` likes best, among the first lines.
 
-    The search ends at a line that scores `enough` and has no cell that does not count.
+    If `eager`, the search ends at a line in which every cell counts.
     """
     best: Header | None = None
     separators, start, titled = [*SEPARATORS, " "], 0, False
@@ -53,34 +58,29 @@ def find_header(data: bytes, score: Callable[[Sequence[str]], int], enough: int)
             separators = [declared[1].decode()]
         elif match[0].strip(b',;\t| \r\n"'):
             for separator in separators:
-                with suppress(delimited.Malformed):
-                    cells, body, body_line = delimited.record(data, start, line, separator)
-                    raw = data[start:body].rstrip(b"\r\n")
-                    found = Header(
-                        cells, separator, line, raw, body, body_line, score(cells), titled
-                    )
-                    if best is None or _rank(found) > _rank(best):
-                        best = found
+                try:
+                    cells, end, after = delimited.record(data, start, line, separator)
+                except delimited.Malformed:
+                    continue
+                if best and best.line == line and len(cells) == 1:
+                    continue
+                raw = data[start:end].rstrip(b"\r\n")
+                found = Header(cells, separator, line, raw, end, after, score(cells), titled)
+                best = found if best is None else max(best, found, key=_rank)
             titled = True
-            if (
-                best
-                and best.score >= max(enough, min(200, sum(map(bool, best.cells))))
-                and best.separator != " "
-            ):
+        if best and best.score >= 2 and best.separator != " ":
+            complete = eager and best.score >= len(best.cells)
+            if complete or line >= best.line + _RIVALS:
                 break
         start = match.end()
     return best and best._replace(cells=_header_cells(best.cells))
 
 
 def _rank(header: Header) -> tuple[float, int]:
-    # Any title has words between blanks, so blanks separate only where nothing else explains it.
-    if header.separator == " ":
-        return (
-            1.5 - 1 / header.score
-            if header.score > 2
-            else min(header.score, 1.1) * (header.score > 1)
-        ), 0
-    return header.score, min(sum(map(bool, header.cells)), 2)
+    if header.separator != " ":
+        return header.score, min(sum(map(bool, header.cells)), 2)
+    # Any title has words between blanks, so these rank below two known cells of any other kind.
+    return (2 - 1 / header.score if header.score > 1 else 0), 0
 
 
 def _header_cells(cells: list[str]) -> list[str]:
@@ -151,6 +151,8 @@ def _malformed(
 def read_grid(data: bytes, header: Header, layout: Layout, note: Note) -> Grid:
     """The rows below the header, without any footer."""
     grid, short = split_rows(data, header.body, header.body_line, header, layout)
+    if data.find(b"#", header.body) >= 0 and re.search(rb"[\r\n]# ", data):
+        note(f"{grid.file}: skipped the lines that begin with '# ', as comments")
     count = total = len(grid.lines)
     lacking = set(short[-HEADER_LINES:])
     while count > max(0, total - HEADER_LINES):
@@ -194,4 +196,4 @@ def is_footer(row: Mapping[int, str], layout: Layout, short: bool) -> bool:
         return False
     if layout.time is None:
         return text.count(" ") >= 3
-    return not text[0].isdigit() and " " in text and not any(c.isdigit() for c in when[:1])
+    return not text[0].isdigit() and " " in text

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from ldjt._core import delimited
 from ldjt.errors import EvidenceError, Place
 from ldjt.model.problem import Integers
+from ldjt.model.table import gather
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 # What a spreadsheet would run as a formula, behind any number of the apostrophes that prevent it.
@@ -26,9 +27,11 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
 
 
 def clean(cell: str) -> str:
-    """A cell without stray blanks and without the marks that keep it text in a spreadsheet."""
+    """A cell without stray blanks, colours, and the marks that keep it text in a spreadsheet."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).replace("\xa0", " ")
+    if "\x1b" in cell:
+        cell = re.sub(r"\x1b\[[\d;]*m", "", cell)
     cell = cell.strip().replace("\r\n", "\n")
     if cell.startswith("'") and FORMULA.match(cell):
         return cell[1:]
@@ -67,7 +70,7 @@ class Column:
 
     def entries(self) -> list[str]:
         texts = delimited.texts(self.joined, self.offsets)
-        if self.joined.isascii() and not any(mark in self.joined for mark in b"'=\r \t\n"):
+        if self.joined.isascii() and not any(mark in self.joined for mark in b"'=\r \t\n\x1b"):
             return texts
         return [clean(text) for text in texts]
 
@@ -76,7 +79,7 @@ class Column:
 
     def spread(self, by_entry: NDArray[Scalar]) -> NDArray[Scalar]:
         """A value for each row, from one for each entry."""
-        return by_entry.take(self.codes)
+        return gather(by_entry, self.codes)
 
     def first(self, count: int) -> Column:
         codes = self.codes[:count]

@@ -100,7 +100,8 @@ class Vocabulary:
         for kind, option in (("time", self.time), ("sequence", self.sequence)):
             if option is not None and fold(cell) == fold(option):
                 return Heading(kind)
-        is_time = self.time is None and fold(cell) in self._time_names
+        # numpy.savetxt writes its header as a comment.
+        is_time = self.time is None and fold(cell.removeprefix("# ")) in self._time_names
         if is_time and cell not in self.predicates:
             clashes = self._types.find(cell)
             return Heading("type") if clashes else Heading("time")

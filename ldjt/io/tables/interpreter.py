@@ -97,7 +97,7 @@ class Interpreter:
                 if (whole := (names[position].codes < 0) & (values >= 0)).any():
                     self._note_once(
                         Place(grid.file, int(grid.lines[whole.argmax()])),
-                        f"{show(layout.header[position])} is empty, so the count is over all strata",
+                        f"{show(layout.header[position])} is empty: the count spans all strata",
                     )
         self._check_likelihoods(grid, columns)
         return Sheet(layout, grid.lines, steps, names, columns)

@@ -242,7 +242,7 @@ class _Planner:
                 f"{name} needs {wanted}, but there are {len(found)}: {_listed(self.header, found)}"
             )
         near = "" if found else suggest(domain, self.header)
-        return f"{name} needs {wanted} for its individuals, but there are only {_listed(self.header)}{near}"
+        return f"{name} needs {wanted}, but there are only {_listed(self.header)}{near}"
 
     def _count(self, count: Field, predicate: Predicate) -> Field:
         remaining = {domain: iter(columns) for domain, columns in self.by_type.items()}

@@ -19,6 +19,8 @@ _MISSING = frozenset(
 _GROUPED = re.compile(
     r"([+-]?[1-9]\d{0,2}([,. '’\u202f\u2009])\d{3}(?:\2\d{3})*)(?:(?!\2)([,.])(\d+))?", re.ASCII
 )
+# The minus sign, and the full-width forms of East Asian keyboards.
+_TO_ASCII = {0x2212: "-", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
 _LARGEST_WHOLE = 2.0**53
 
 
@@ -75,7 +77,7 @@ class NumberStyle:
 
     def _tidy(self, cell: str) -> str:
         """Takes out the thousands separators that can be nothing else."""
-        cell = cell.replace("\u2212", "-")
+        cell = cell if cell.isascii() else cell.translate(_TO_ASCII)
         match = _GROUPED.fullmatch(cell)
         if match is None:
             return cell

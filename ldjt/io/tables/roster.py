@@ -14,7 +14,7 @@ from ldjt.io.tables.grid import Cells, Column, show
 from ldjt.model.domains import Domain, Numbered
 from ldjt.model.population import Population
 from ldjt.model.problem import Integers
-from ldjt.model.table import Names, likeness, lookalike_message
+from ldjt.model.table import Names, gather, likeness, lookalike_message
 
 # Fewer than for values, and as programs spell them: Nan and Na are people's names.
 _NOBODY = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>", "None"})
@@ -37,7 +37,7 @@ def merged(domain: str, names: Sequence[str | None], codes: Integers) -> Names:
     """Gives equal entries one code, and those that are None the code -1."""
     distinct: dict[str, int] = {}
     new = [-1 if name is None else distinct.setdefault(name, len(distinct)) for name in names]
-    return Names(domain, list(distinct), np.array(new, np.int32).take(codes))
+    return Names(domain, list(distinct), gather(np.array(new, np.int32), codes))
 
 
 class Roster:
@@ -46,6 +46,7 @@ class Roster:
     def __init__(self, domains: Mapping[str, Domain]) -> None:
         self.domains = domains
         self._populations: dict[str, Population] = {}
+        self._numbered: dict[str, list[Numbered]] = {}
         self._spellings: dict[str, dict[str, str | None]] = {}
 
     def read(self, name: str, cells: Cells) -> Names:
@@ -74,6 +75,7 @@ class Roster:
     def _respell(self, domain: Domain, entry: str) -> str | None:
         """The one listed name that differs only in case, blanks, leading zeros or `.0`."""
         if domain.name not in self._spellings:
+            self._numbered[domain.name] = [b for b in domain.blocks if isinstance(b, Numbered)]
             spellings = self._spellings[domain.name] = {}
             for name in domain.blocks:
                 if isinstance(name, str):
@@ -81,12 +83,11 @@ class Roster:
                     spellings[alike] = None if alike in spellings else name
         key, spellings = likeness(tidy_numbers([entry])[0]), self._spellings[domain.name]
         found = [spellings[key]] if key in spellings else []
-        for block in domain.blocks if len(spellings) < len(domain.blocks) else ():
-            if isinstance(block, Numbered):
-                prefix = "" if not block.prefix.strip("0") else block.prefix.casefold()
-                guess = block.prefix + key.removeprefix(prefix)
-                if key.startswith(prefix) and block.offset(guess) >= 0:
-                    found.append(guess)
+        for block in self._numbered[domain.name]:
+            prefix = block.prefix.casefold() if block.prefix.strip("0") else ""
+            guess = block.prefix + key.removeprefix(prefix)
+            if key.startswith(prefix) and block.offset(guess) >= 0:
+                found.append(guess)
         return found[0] if len(found) == 1 else None
 
     def _unlisted(self, domain: Domain, cells: Cells, entries: list[str]) -> Sequence[str | None]:
@@ -100,7 +101,7 @@ class Roster:
             entries = tidy_numbers(entries)
         seen = self._spellings.setdefault(domain.name, {})
         plain = text.isascii() and text == text.lower()
-        plain = plain and not any(mark in text for mark in ("\x000", " ", "\t", "\n"))
+        plain = plain and not any(mark in text for mark in ("\x000", ".\0", " ", "\t", "\n"))
         keys = entries if plain else [likeness(entry) for entry in entries]
         nobody = {entry for entry in _NOBODY.intersection(entries) if entry not in domain}
         for code, other in enumerate(map(seen.setdefault, keys, entries)):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from typing import IO, TYPE_CHECKING, Any
+from itertools import chain
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ldjt.io.tables.dates import Calendar
 from ldjt.io.tables.grid import Cells, Column, clean
 from ldjt.io.tables.interpreter import Context, Interpreter
 from ldjt.io.tables.layout import Layout, Note, table_layout
-from ldjt.io.tables.lines import LONGEST_LINE, stream_lines, stream_name
+from ldjt.io.tables.lines import stream_lines, stream_name
 from ldjt.model.table import EvidenceTable
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 Step = tuple[int, list[EvidenceTable]]
 # How long to wait for a better header than one in which only a single cell is known.
 _PATIENCE = 5
+# A quote that stays open for longer is a mistake, and would hold up the stream for ever.
+_LONGEST_QUOTE = 1 << 16
 
 
 def follow(
@@ -74,122 +77,128 @@ class Follower:
     def __next__(self) -> Step:
         return next(self._steps)
 
-    def _find_header(self) -> tuple[csvfile.Header, bytes]:
-        """The header, and what had to be read beyond it."""
-        head, header = b"", None
-        for count, line in enumerate(self._lines, 1):
-            head += line
-            header = csvfile.find_header(head, self._context.words.score, 2)
-            sure = (
-                header
-                and header.score >= 2
-                and (header.separator != " " or header.score >= len(header.cells))
-            )
-            waited = header and header.score and count >= header.line + _PATIENCE
-            if sure or waited or count >= csvfile.HEADER_LINES:
-                break
-        header = csvfile.check_header(header, self._file, self._context.note)
-        return header, head[header.body :]
-
-    def _records(
-        self, header: csvfile.Header, ahead: bytes
-    ) -> Iterator[tuple[int, bytes, list[str]]]:
-        """Each row's line, text and cells; no cells if the row is malformed."""
-        line, text = header.body_line, b""
-        for source in (iter(ahead.splitlines(keepends=True)), self._lines):
-            for piece in source:
-                text += piece
-                if text != piece and b'"' not in piece and len(text) < LONGEST_LINE // 16:
-                    continue
-                cells, after = [], line + 1
-                try:
-                    cells, _, after = delimited.record(text, 0, line, header.separator)
-                except delimited.Malformed as error:
-                    if (
-                        error.args[0] == "unclosed"
-                        and len(text) < LONGEST_LINE // 16
-                        and text[:2] != b"# "
-                    ):
-                        continue
-                yield line, text, cells
-                line, text = after, b""
-        if text:
-            yield line, text, []
-
     def _read(self) -> Iterator[Step]:
         header, ahead = self._find_header()
-        note = self._context.note
-        layout = table_layout(
-            self._context.words, header.cells, Place(self._file, header.line), note
-        )
+        context, place = self._context, Place(self._file, header.line)
+        layout = table_layout(context.words, header.cells, place, context.note)
         if layout.time is None:
             raise layout.refuse(
                 "--follow needs a time column and a variable that changes over time; "
                 "give other tables with --evidence"
             )
-        interpreter, used = Interpreter(self._context, layout), layout.used
-        pending: list[bytes] = []
-        first_line, step, when, noted = 0, -1, None, False
-        for line, text, cells in self._records(header, ahead):
-            if (
-                text.startswith(b"# ")
-                or text.rstrip(b"\r\n") == header.raw
-                or (cells and not any(cells))
-            ):
-                pending.append(b"\n" * text.count(b"\n"))
-                continue
-            if not cells:
-                csvfile.split_rows(text, 0, line, header, layout)
-                continue
-            short = len(cells) < len(header.cells)
-            cells += [""] * (len(header.cells) - len(cells))
-            if cells[layout.time] != when or short:
-                if csvfile.is_footer({k: clean(cells[k]) for k in used}, layout, short):
-                    note(f"{self._file}:{line}: skipped a remark")
-                    pending.append(b"\n" * text.count(b"\n"))
-                    continue
-                row_step = self._step(interpreter, layout, cells[layout.time], line, step)
-                when = cells[layout.time]
-                if row_step > step:
-                    if step >= 0:
-                        yield step, [self._table(interpreter, header, pending, first_line)]
-                    pending, first_line, step = [], line, row_step
-            if short and (not noted or not text.endswith(b"\n") or header.separator == " "):
-                csvfile.check_short_row(
-                    Place(self._file, line), header, not text.endswith(b"\n"), note
-                )
-                noted = True
-            pending.append(text)
-        if step >= 0:
-            yield step, [self._table(interpreter, header, pending, first_line)]
+        steps = _Steps(context, header, layout, layout.time)
+        lines = chain(ahead.splitlines(keepends=True), self._lines)
+        for record in _records(lines, header):
+            yield from steps.add(record)
+        yield from steps.finish()
 
-    def _step(
-        self, interpreter: Interpreter, layout: Layout, cell: str, line: int, current: int
-    ) -> int:
-        assert layout.time is not None
-        cells = Cells(layout.header[layout.time], Column.of([cell]), self._file, np.array([line]))
-        clock, times = self._context.clock, interpreter.read_times(cells)
+    def _find_header(self) -> tuple[csvfile.Header, bytes]:
+        """The header, and what had to be read beyond it."""
+        head, header = b"", None
+        for count, line in enumerate(self._lines, 1):
+            head += line
+            header = csvfile.find_header(head, self._context.words.score)
+            if count >= csvfile.HEADER_LINES or (header and _will_do(header, count)):
+                break
+        header = csvfile.check_header(header, self._file, self._context.note)
+        return header, head[header.body :]
+
+
+def _will_do(header: csvfile.Header, lines_read: int) -> bool:
+    needed = len(header.cells) if header.separator == " " else 2
+    waited = lines_read >= header.line + _PATIENCE
+    return header.score >= max(2, needed) or (header.score > 0 and waited)
+
+
+class _Record(NamedTuple):
+    """A row, which quotes may spread over lines. It has no cells if it is malformed."""
+
+    line: int
+    text: bytes
+    cells: list[str]
+
+
+def _records(lines: Iterator[bytes], header: csvfile.Header) -> Iterator[_Record]:
+    line, text = header.body_line, b""
+    for piece in lines:
+        text += piece
+        cells: list[str] = []
+        try:
+            cells = delimited.record(text, 0, line, header.separator)[0]
+        except delimited.Malformed as error:
+            goes_on = error.args[0] == "unclosed" and not text.startswith(csvfile.COMMENTS)
+            if goes_on and len(text) < _LONGEST_QUOTE:
+                continue
+        yield _Record(line, text, cells)
+        line, text = line + text.count(b"\n"), b""
+    if text:
+        yield _Record(line, text, [])
+
+
+class _Steps:
+    """Gathers the text of the current step, and has it interpreted as a table of its own."""
+
+    def __init__(self, context: Context, header: csvfile.Header, layout: Layout, time: int) -> None:
+        self.context, self.header, self.layout, self.time = context, header, layout, time
+        self.interpreter, self.used = Interpreter(context, layout), layout.used
+        self.file = layout.place.file
+        self.step, self.first_line = -1, 0
+        self.when: str | None = None
+        self.pending: list[bytes] = []
+        self.saw_short_row = False
+
+    def add(self, record: _Record) -> Iterator[Step]:
+        line, text, cells = record
+        width = len(self.header.cells)
+        short, padded = len(cells) < width, cells + [""] * (width - len(cells))
+        if (short or padded[self.time] != self.when) and self._is_skipped(record, padded):
+            # Its line ends stay, so that the rows after it keep their numbers.
+            self.pending.append(b"\n" * text.count(b"\n"))
+            return
+        if padded[self.time] != self.when:
+            self.when = padded[self.time]
+            step = self._step_of(self.when, line)
+            if step > self.step:
+                yield from self.finish()
+                self.step, self.first_line, self.pending = step, line, []
+        cut_off = not text.endswith(b"\n")
+        if short and not self.saw_short_row:
+            csvfile.check_short_row(Place(self.file, line), self.header, cut_off, self.context.note)
+            self.saw_short_row = True
+        self.pending.append(text)
+
+    def finish(self) -> Iterator[Step]:
+        if self.step >= 0:
+            text, table = b"".join(self.pending), EvidenceTable()
+            grid, _ = csvfile.split_rows(text, 0, self.first_line, self.header, self.layout)
+            self.interpreter.sheet(grid, self.interpreter.times(grid)).add_to(table)
+            yield self.step, [table]
+
+    def _is_skipped(self, record: _Record, padded: list[str]) -> bool:
+        line, text, cells = record
+        if not text.startswith(csvfile.COMMENTS):
+            if not cells:
+                # The tokenizer says what is wrong with it.
+                csvfile.split_rows(text, 0, line, self.header, self.layout)
+            if not any(cells) or text.rstrip(b"\n") == self.header.raw:
+                return True
+            row = {position: clean(padded[position]) for position in self.used}
+            if not csvfile.is_footer(row, self.layout, len(cells) < len(self.header.cells)):
+                return False
+        self.context.note(f"{self.file}:{line}: skipped a remark")
+        return True
+
+    def _step_of(self, cell: str, line: int) -> int:
+        cells = Cells(self.layout.header[self.time], Column.of([cell]), self.file, np.array([line]))
+        clock, times = self.context.clock, self.interpreter.read_times(cells)
         clock.anchor([times.moments])
         step = int(clock.steps(cells, times.moments)[0])
         if step < 0:
             raise cells.refuse(0, "is no time, and with --follow every row needs one")
-        if step < current:
-            reached = (
-                clock.calendar.label(current)
-                if clock.calendar
-                else current + clock.start + clock.first_step
-            )
+        if step < self.step:
             raise cells.refuse(
                 0,
-                f"is an earlier step than {reached}, which the stream has reached; --follow needs "
-                "the rows in order of time, so sort them or run without it",
+                f"is an earlier step than {clock.label(self.step)}, which the stream has reached; "
+                "--follow needs the rows in order of time, so sort them or run without it",
             )
         return step
-
-    def _table(
-        self, interpreter: Interpreter, header: csvfile.Header, rows: list[bytes], line: int
-    ) -> EvidenceTable:
-        grid, _ = csvfile.split_rows(b"".join(rows), 0, line, header, interpreter.layout)
-        table = EvidenceTable()
-        interpreter.sheet(grid, interpreter.times(grid)).add_to(table)
-        return table

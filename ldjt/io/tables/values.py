@@ -12,6 +12,7 @@ from ldjt.io.tables.grid import Cells
 from ldjt.io.tables.numbers import is_missing
 from ldjt.model.names import suggest
 from ldjt.model.problem import Integers, Predicate
+from ldjt.model.table import likeness
 
 # The foreign words are those that spreadsheets write for their own TRUE and FALSE.
 _TRUE = "true t yes y 1 wahr vrai verdadero verdadeiro vero waar ja"
@@ -21,7 +22,7 @@ _WHOLE = re.compile(r"\+?0*(\d+?)(?:[.,]0+)?", re.ASCII)
 
 def _key(cell: str) -> str:
     number = _WHOLE.fullmatch(cell) if len(cell) < 40 else None
-    return number[1] if number else " ".join(cell.casefold().replace("_", " ").split())
+    return number[1] if number else likeness(cell.replace("_", " "))
 
 
 @lru_cache(maxsize=256)
