@@ -25,6 +25,7 @@ CHECKED = os.environ.get("LDJT_CHECKED") == "1"
 DIRECTIVES = {
     "language_level": 3,
     "auto_pickle": False,
+    "autotestdict": False,
     "boundscheck": CHECKED,
     "cdivision": True,
     "initializedcheck": CHECKED,

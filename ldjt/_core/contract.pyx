@@ -5,31 +5,21 @@ cimport numpy as cnp
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport INFINITY, exp, log
 
-from .nest cimport (
-    Axes, Layout, Nested, Tile, Walk, move_lanes, offsets, seek, start, store_lanes,
-)
+from .nest cimport Axes, Layout, Nested, Tile, Walk, move_lanes, offsets, seek, start
+from .reduction cimport Plan, finish, load_rows
 from .runtime cimport Run, Task, data_of, share, stopped
+from .scaled cimport MOST_SCALED_TERMS, SCALED_BLOCK, multiply_scaled
 from .vector cimport (
-    BLOCK, LANES, LONG_ROW, LogSum, add_rows, add_terms, cloned, empty_sum, fill, inlined, larger,
-    largest, log_add, log_of, padded, raise_to_largest, vector_log,
+    BLOCK, LANES, LogSum, add_pairs, add_rows, add_terms, cloned, empty_sum, fill, larger, largest,
+    log_of, padded, raise_to_largest, vector_log,
 )
 
 cnp.import_array()
 
 cdef enum:
     # With no more terms than this, vectors cost more to fill than they save.
-    FEW_TERMS = 24
-
-
-cdef struct Plan:
-    const Walk* kept
-    const Walk* summed
-    double** data  # the output, then the operands
-    # The operands' numbers. The first `varying` have a summed axis; the rest factor out.
-    Py_ssize_t* operands
-    Py_ssize_t varying
-    Py_ssize_t count
-    bint maximum
+    FEW_TERMS = 16
+    CACHED_ENTRIES = 1 << 16
 
 
 @cython.final
@@ -40,6 +30,7 @@ cdef class Contract(Nested):
     """
 
     cdef Plan plan
+    cdef Walk fan
     cdef Task task
     cdef double tile_work
 
@@ -50,7 +41,8 @@ cdef class Contract(Nested):
         if len(labels) != count:
             raise ValueError(f"there are {count} operands, but labels for {len(labels)}")
         self.arrays = arrays
-        self.plan = Plan(&self.kept, &self.summed, NULL, NULL, 0, count, maximum)
+        self.plan.kept, self.plan.summed, self.plan.fan = &self.kept, &self.summed, &self.fan
+        self.plan.count, self.plan.maximum = count, maximum
         self.plan.data = <double**>PyMem_Malloc((count + 1) * sizeof(double*))
         self.plan.operands = <Py_ssize_t*>PyMem_Malloc(count * sizeof(Py_ssize_t))
         if not (self.plan.data and self.plan.operands):
@@ -63,32 +55,75 @@ cdef class Contract(Nested):
     def __dealloc__(self):
         PyMem_Free(self.plan.data)
         PyMem_Free(self.plan.operands)
+        PyMem_Free(self.fan.lengths)
 
     cdef int choose_loops(self, Layout layout) except -1:
         cdef Axes kept = layout.spans[0], summed = layout.everything() & ~kept
-        cdef Py_ssize_t array, last = self.plan.count
-        for array in range(1, layout.arrays):
-            if layout.spans[array] & summed:
-                self.plan.operands[self.plan.varying] = array
-                self.plan.varying += 1
-            else:
-                last -= 1
-                self.plan.operands[last] = array
-
+        cdef Py_ssize_t i
+        for i in range(self.plan.count):
+            self.plan.operands[i] = i + 1
+        self.plan.varying = self.bring_forward(layout, self.plan.count, summed, True)
+        if self.choose_scaled_loops(layout, kept, summed):
+            return 0
+        self.plan.loaded = self.plan.varying
         if layout.prefers_summed_lanes():
             self.task = sum_along_lanes
             layout.plan(&self.kept, kept, 8)
-            layout.plan(&self.summed, summed, LONG_ROW)
+            layout.plan(&self.summed, summed, 2 * BLOCK)
         else:
             self.task = sum_across_rows
             layout.plan(&self.kept, kept, LANES)
             layout.plan(&self.summed, summed, BLOCK // padded(self.kept.width))
-        if 0 < <double>self.kept.size * self.summed.size <= FEW_TERMS:
+            self.find_streamed(layout)
+        if self.kept.tiles == 1 and 0 < <double>self.kept.size * self.summed.size <= FEW_TERMS:
             self.task = NULL
         self.tile_work = self.kept.width * (
-            0.2 * self.plan.count + self.summed.size * (0.3 + 0.2 * self.plan.varying)
+            0.3 * (1 + self.plan.count) + self.summed.size * (0.5 + 0.2 * self.plan.varying)
         )
         return 0
+
+    cdef bint choose_scaled_loops(self, Layout layout, Axes kept, Axes summed) except -1:
+        """Plan a matrix product, if this is one and has rows enough to fill vectors."""
+        cdef Py_ssize_t i, terms = layout.size(summed), main = 0
+        if self.plan.maximum or not 2 <= terms <= MOST_SCALED_TERMS:
+            return False
+        for i in range(self.plan.varying):
+            if not main or layout.sizes[self.plan.operands[i]] > layout.sizes[main]:
+                main = self.plan.operands[i]
+        cdef Axes fan = kept & ~layout.spans[main], lanes = kept & ~fan
+        self.plan.loaded = self.bring_forward(layout, self.plan.varying, fan, False)
+        for i in range(self.plan.loaded, self.plan.varying):
+            lanes &= ~layout.spans[self.plan.operands[i]]
+        if not fan or layout.size(lanes) < (16 if terms >= 16 else 64):
+            return False
+        self.task = multiply_scaled
+        cdef Py_ssize_t widest = min(<Py_ssize_t>LANES, SCALED_BLOCK // terms & ~7)
+        layout.plan(&self.kept, kept & ~fan, widest, kept & ~lanes)
+        layout.plan(&self.summed, summed, terms)
+        layout.plan(&self.fan, fan, 16)
+        self.tile_work = self.kept.width * (terms + self.fan.size * (1.5 + 0.1 * terms))
+        return True
+
+    cdef void find_streamed(self, Layout layout) noexcept:
+        """Look for a matrix too large for the cache, whose rows the processor cannot foresee."""
+        cdef Py_ssize_t array
+        if self.summed.outer_axes != 1 or self.summed.width < 2:
+            return
+        for array in range(1, layout.arrays):
+            if layout.sizes[array] > CACHED_ENTRIES and self.kept.runs[array] == self.kept.width:
+                self.plan.streamed, self.plan.row_stride = array, offsets(&self.summed, array)[1]
+
+    cdef Py_ssize_t bring_forward(
+        self, Layout layout, Py_ssize_t count, Axes axes, bint having
+    ) noexcept:
+        """Of the first `count` operands, put first those with (or without) one of `axes`."""
+        cdef Py_ssize_t* operands = self.plan.operands
+        cdef Py_ssize_t i, found = 0
+        for i in range(count):
+            if (layout.spans[operands[i]] & axes != 0) == having:
+                operands[found], operands[i] = operands[i], operands[found]
+                found += 1
+        return found
 
     cdef void execute(self, Run* run) noexcept nogil:
         if self.task == NULL:
@@ -135,6 +170,7 @@ cdef cloned sum_across_rows(void* context, Run* run, Py_ssize_t number) noexcept
     cdef double top[LANES]
     cdef double total[LANES]
     cdef Tile here, there
+    cdef const double* upcoming
     cdef Py_ssize_t block, lane, pitch
     seek(plan.kept, number, &here)
     pitch = padded(here.lanes)
@@ -146,39 +182,25 @@ cdef cloned sum_across_rows(void* context, Run* run, Py_ssize_t number) noexcept
         if plan.maximum:
             raise_to_largest(top, terms, there.lanes, pitch)
         elif plan.summed.size == 2:
-            for lane in range(pitch):
-                top[lane] = log_add(terms[lane], terms[pitch + lane])
+            add_pairs(top, terms, terms + pitch, pitch)
         else:
-            add_rows(top, total, terms, there.lanes, pitch, block == 0)
+            upcoming = NULL
+            if plan.streamed and block + 1 < plan.summed.tiles:
+                upcoming = plan.data[plan.streamed] + start(plan.kept, &here, plan.streamed)
+                upcoming += (block + 1) * plan.summed.width * plan.row_stride
+            add_rows(top, total, terms, there.lanes, pitch, block == 0, upcoming, plan.row_stride)
         if stopped(run, there.lanes * pitch * plan.varying):
             return
     if plan.summed.size > 2 and not plan.maximum:
         for lane in range(pitch):
             top[lane] += vector_log(total[lane])
-    finish(plan, &here, top)
-
-
-cdef inline inlined load_rows(
-    const Plan* plan, const Tile* here, const Tile* there, double* terms
-) noexcept nogil:
-    cdef Py_ssize_t i, array, row, pitch = padded(here.lanes)
-    cdef const double* source
-    cdef const Py_ssize_t* rows
-    if pitch > here.lanes:
-        for row in range(there.lanes):
-            fill(terms + (row + 1) * pitch - 8, 8, 0)
-    for i in range(plan.varying):
-        array = plan.operands[i]
-        source = plan.data[array] + start(plan.kept, here, array) + start(plan.summed, there, array)
-        rows = offsets(plan.summed, array)
-        for row in range(there.lanes):
-            move_lanes(terms + row * pitch, here.lanes, source + rows[row], plan.kept, array, i > 0)
+    finish(plan, top, &here, NULL, 0)
 
 
 cdef cloned sum_along_lanes(void* context, Run* run, Py_ssize_t number) noexcept nogil:
     """Compute a few outputs, each from vectors of its own terms."""
     cdef const Plan* plan = <Plan*>context
-    cdef double terms[LONG_ROW]
+    cdef double terms[2 * BLOCK]
     cdef double results[8]
     cdef LogSum sums[8]
     cdef Tile here, there
@@ -204,15 +226,4 @@ cdef cloned sum_along_lanes(void* context, Run* run, Py_ssize_t number) noexcept
             return
     for lane in range(here.lanes):
         results[lane] = log_of(sums[lane])
-    finish(plan, &here, results)
-
-
-cdef inline inlined finish(const Plan* plan, const Tile* here, double* results) noexcept nogil:
-    """Multiply by the operands that were factored out, and write the outputs."""
-    cdef Py_ssize_t i, array
-    cdef const double* source
-    for i in range(plan.varying, plan.count):
-        array = plan.operands[i]
-        source = plan.data[array] + start(plan.kept, here, array)
-        move_lanes(results, here.lanes, source, plan.kept, array, True)
-    store_lanes(results, here.lanes, plan.data[0] + start(plan.kept, here, 0), plan.kept)
+    finish(plan, results, &here, NULL, 0)

@@ -7,12 +7,12 @@ binomial b it is typically √n wide. Within a tile of outputs, tilting both seq
 exponential brings them into the range of doubles, and the sums are plain dot products.
 """
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from .runtime cimport share, stopped
 from .vector cimport (
-    LogSum, add_term, add_terms, cloned, empty_sum, fill, inlined, larger, largest, log_add, log_of,
-    padded, vector_exp, vector_log,
+    LogSum, add_pairs, add_term, add_terms, cloned, empty_sum, fill, inlined, larger, largest,
+    log_of, padded, vector_exp, vector_log,
 )
 
 cdef enum:
@@ -22,7 +22,7 @@ cdef enum:
     UNDERFLOW = 640
     # Outputs whose sums are held in registers together.
     STRIP = 32
-    NARROWEST_TILE = 128
+    NARROWEST_TILE = 256
     WIDEST_TILE = 512
     # Terms of each output that share a tilt and a scale.
     CHUNK = 1024
@@ -50,7 +50,7 @@ cdef struct Problem:
 
 cdef double convolution_work(Py_ssize_t size) noexcept nogil:
     """Roughly the nanoseconds for this many outputs."""
-    return 100 + size * (8 + 0.2 * sqrt(size))
+    return 100 + size * (8 + 0.25 * sqrt(size))
 
 
 cdef void convolve(Run* run, Sequence out, Sequence a, Sequence concave) noexcept nogil:
@@ -119,7 +119,8 @@ cdef cloned find_window(
         list_terms(problem, j, k, count, terms)
         top = larger(top, largest(terms, count))
         k += count
-    cdef double floor = top - NEGLIGIBLE
+    # Where the logs are vast, rounding must not make the windows cross.
+    cdef double floor = top - (NEGLIGIBLE + 1e-15 * fabs(top))
     while last - first > STRIP and not any_reaches(a + first, b + (j - first), floor):
         first += STRIP
     while first < last and a[first] + b[j - first] < floor:
@@ -163,7 +164,7 @@ cdef void convolve_between(
     """Compute the outputs from `left` up to, but without, `right`."""
     cdef Py_ssize_t count = right.at - left.at, span = right.last - left.first + 1
     cdef Py_ssize_t one = left.last - left.first, other = right.last - right.first
-    cdef Py_ssize_t widest = max(<Py_ssize_t>NARROWEST_TILE, min(one, other) // 4)
+    cdef Py_ssize_t widest = max(<Py_ssize_t>NARROWEST_TILE, min(one, other) // 2)
     cdef bint accurate = False
     cdef Window middle
     if count == 0 or stopped(run, span):
@@ -190,8 +191,8 @@ cdef cloned convolve_tile(
     const Problem* problem, const Window* left, const Window* right, bint* accurate
 ) noexcept nogil:
     """Compute the outputs between two windows by dot products, and tell if none underflowed."""
-    cdef double x[CHUNK]
-    cdef double y[CHUNK + WIDEST_TILE]
+    cdef double x[STRIP + CHUNK]
+    cdef double y[CHUNK + WIDEST_TILE + STRIP]
     cdef double sums[WIDEST_TILE]
     cdef double ceiling[WIDEST_TILE]
     cdef double* out = problem.out + left.at
@@ -203,6 +204,7 @@ cdef cloned convolve_tile(
         return
     end = min(end, right.at)
     fill(ceiling, count, -INFINITY)
+    fill(x, STRIP, 0)
     while first < end:
         terms = min(<Py_ssize_t>CHUNK, end - first)
         # y[i] stands for b[lowest + i], and is zero outside begin … stop.
@@ -212,11 +214,11 @@ cdef cloned convolve_tile(
             problem.b, lowest + begin, lowest + stop, (right.top - left.top) / count
         )
         fill(y, begin, 0)
-        fill(y + stop, terms + whole_strips(count) - stop, 0)
-        exponentiate(x, problem.a.logs + first, terms, slope, &scale)
+        fill(y + stop, terms + whole_strips(count) + STRIP - stop, 0)
+        exponentiate(x + STRIP, problem.a.logs + first, terms, slope, &scale)
         exponentiate(y + begin, problem.b.logs + (lowest + begin), stop - begin, slope, &level)
         scale += level
-        correlate(sums, count, x, terms, y, begin, stop)
+        correlate(sums, count, x + STRIP, terms, y, begin, stop)
         level = terms - 1 - begin
         for i in range(<int>padded(count)):
             sums[i] = scale + (slope * (level + i) + vector_log(sums[i] * drop))
@@ -226,8 +228,7 @@ cdef cloned convolve_tile(
             for i in range(<int>count):
                 out[i] = sums[i]
         else:
-            for i in range(<int>count):
-                out[i] = log_add(out[i], sums[i])
+            add_pairs(out, out, sums, count)
         first += terms
     for i in range(<int>count):
         doubtful += out[i] < ceiling[i] - UNDERFLOW
@@ -262,18 +263,27 @@ cdef inline inlined correlate(
     double* sums, Py_ssize_t count, const double* x, Py_ssize_t terms, const double* y,
     Py_ssize_t begin, Py_ssize_t stop,
 ) noexcept nogil:
-    """sums[j] = Σ x[terms − 1 − m] · y[j + m], where y is zero outside begin … stop."""
+    """sums[j] = Σ x[terms − 1 − m] · y[j + m], where y is zero outside begin … stop.
+
+    A strip of zeros must lie before x and after y.
+    """
     cdef double strip[STRIP]
-    cdef double factor
+    cdef const double* factors
     cdef const double* row
-    cdef Py_ssize_t number, j, m, i
+    cdef Py_ssize_t number, j, m, phase, i
     for number in range(whole_strips(count) // STRIP):
         j = number * STRIP
         fill(strip, STRIP, 0)
-        for m in range(max(0, begin - j - STRIP + 1), min(terms, stop - j)):
-            factor = x[terms - 1 - m]
-            row = y + j + m
-            for i in range(STRIP):
-                strip[i] += factor * row[i]
+        m = max(0, begin - j - STRIP + 1)
+        while m < min(terms, stop - j):
+            # Terms that are a whole vector apart share most of their loads.
+            for phase in range(8):
+                factors, row = x + (terms - 25 - m - phase), y + (j + m + phase)
+                for i in range(STRIP):
+                    strip[i] += (
+                        factors[24] * row[i] + factors[16] * row[i + 8]
+                        + factors[8] * row[i + 16] + factors[0] * row[i + 24]
+                    )
+            m += STRIP
         for i in range(STRIP):
             sums[j + i] = strip[i]

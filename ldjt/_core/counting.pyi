@@ -4,6 +4,7 @@ from numpy.typing import ArrayLike
 
 from ldjt._core.aliases import Integers, Table
 
+__pyx_capi__: dict[str, object]
 tilted_factorials: _lru_cache_wrapper[Table]
 ranking_table: _lru_cache_wrapper[Integers]
 

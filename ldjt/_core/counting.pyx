@@ -80,19 +80,35 @@ cdef object describe(Space* space, Py_ssize_t n, Py_ssize_t r):
 
 def histograms(Py_ssize_t n, Py_ssize_t r):
     """All histograms of n individuals over r values, in descending lexicographic order."""
-    cdef Py_ssize_t first, i, value, count = checked_count(n, r)
+    cdef Py_ssize_t first, count = checked_count(n, r)
+    if r < 2:
+        return np.full((count, r), n, np.int64)
     cdef cnp.ndarray result = np.empty((count, r), np.int64), current = np.empty(r, np.int64)
     cdef int64_t* rows = <int64_t*>cnp.PyArray_DATA(result)
     cdef int64_t* h = <int64_t*>cnp.PyArray_DATA(current)
     first_histogram(h, n, r)
     for first in range(0, count, STRETCH):
         with nogil:
-            for i in range(first, min(first + STRETCH, count)):
-                for value in range(r):
-                    rows[i * r + value] = h[value]
-                next_histogram(h, r)
+            list_histograms(rows + first * r, min(count - first, <Py_ssize_t>STRETCH), h, r)
         PyErr_CheckSignals()
     return result
+
+
+cdef void list_histograms(int64_t* rows, Py_ssize_t count, int64_t* h, Py_ssize_t r) noexcept nogil:
+    """Write `count` histograms from h on, a line at a time: the last two counts alone differ."""
+    cdef Py_ssize_t value, k, length
+    cdef int64_t entry, change
+    while count:
+        length = min(min(h[r - 2] + 1, count), 256)
+        for value in range(r):
+            entry, change = h[value], (value == r - 1) - (value == r - 2)
+            for k in range(length):
+                rows[k * r + value] = entry + k * change
+        h[r - 2] -= length - 1
+        h[r - 1] += length - 1
+        next_histogram(h, r)
+        rows += length * r
+        count -= length
 
 
 def log_multinomials(Py_ssize_t n, Py_ssize_t r):

@@ -12,6 +12,9 @@ from libc.stdint cimport uint32_t
 
 from .vector cimport fill, larger
 
+cdef enum:
+    UNFIT = 2 * MOST_VALUES + 1
+
 
 cdef struct Lines:
     # The rows of a matrix, or its columns.
@@ -64,6 +67,7 @@ cdef void peel(Side* side, Lines lines, int fewest) noexcept nogil:
     cdef Move move
     for i in range(lines.count):
         side.scales[i] = normalise(lines, i)
+    move.target = -1
     while choose_move(lines, fewest, &move):
         subtract(lines, move)
         move.keep = normalise(lines, move.source)
@@ -89,11 +93,14 @@ cdef double normalise(Lines lines, Py_ssize_t line) noexcept nogil:
 
 
 cdef bint choose_move(Lines lines, int fewest, Move* move) noexcept nogil:
-    """Find a line that covers another. Sparse lines are taken first: they spoil the least."""
+    """Replace the last move with one from a line to another that it covers.
+
+    As in Gaussian elimination, one pivot serves as long as it can, and sparse pivots come first.
+    """
     cdef uint32_t supports[MOST_VALUES]
     cdef int sizes[MOST_VALUES]
-    cdef Py_ssize_t i, j, k
-    cdef int best = MOST_VALUES + 1
+    cdef Py_ssize_t i, j, k, pivot = move.target
+    cdef int priority, best = UNFIT
     cdef double ratio
     for i in range(lines.count):
         supports[i] = sizes[i] = 0
@@ -102,13 +109,14 @@ cdef bint choose_move(Lines lines, int fewest, Move* move) noexcept nogil:
                 supports[i] |= <uint32_t>1 << k
                 sizes[i] += 1
     for j in range(lines.count):
-        for i in range(lines.count if 0 < sizes[j] <= best else 0):
+        priority = 2 * sizes[j] - (j == pivot)
+        for i in range(lines.count if 0 < priority <= best else 0):
             if i != j and sizes[i] >= fewest and not supports[j] & ~supports[i]:
                 ratio = least_ratio(lines, i, j)
-                if sizes[j] < best or ratio < move.move:
-                    best = sizes[j]
+                if priority < best or ratio < move.move:
+                    best = priority
                     move[0] = Move(i, j, 0, ratio, 0)
-    return best <= MOST_VALUES
+    return best < UNFIT
 
 
 cdef double least_ratio(Lines lines, Py_ssize_t i, Py_ssize_t j) noexcept nogil:

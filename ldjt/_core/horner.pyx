@@ -165,7 +165,7 @@ cdef cloned multiply(
                 if ring.maximum:
                     raise_to_largest(top, terms, rows, pitch)
                 else:
-                    add_rows(top, total, terms, rows, pitch, fresh)
+                    add_rows(top, total, terms, rows, pitch, fresh, NULL, 0)
                 rows, fresh = 0, False
         if not ring.maximum:
             for lane in range(pitch):

@@ -12,6 +12,8 @@ from .vector cimport LANES, cloned, fill, vector_exp, vector_log
 
 cnp.import_array()
 
+cdef double[2] PRESENCE = [-INFINITY, 0]
+
 
 cdef struct Plan:
     const Walk* walk
@@ -73,14 +75,15 @@ cdef void gather_tile(void* context, Run* run, Py_ssize_t number) noexcept nogil
     cdef const Py_ssize_t* index_at = offsets(plan.walk, 2)
     cdef Py_ssize_t lane
     cdef int64_t position
+    cdef double value
     for lane in range(here.lanes):
         position = index[index_at[lane]]
-        if <uint64_t>position < <uint64_t>plan.length:
-            out[out_at[lane]] = table[table_at[lane] + position * plan.stride]
-        elif position == -1:
-            out[out_at[lane]] = -INFINITY
-        else:
+        if <uint64_t>position + 1 > <uint64_t>plan.length:
             run.failure[0] = BAD_INDEX
+            return
+        # No branch on −1, which comes as unpredictably as missing data.
+        value = table[table_at[lane] + max(position, 0) * plan.stride] if plan.length else 0
+        out[out_at[lane]] = value + PRESENCE[position >= 0]
     stopped(run, here.lanes)
 
 

@@ -44,7 +44,7 @@ cdef class Layout:
     cdef Py_ssize_t size(self, Axes axes) except -1
     cdef bint prefers_summed_lanes(self) except -1
     cdef Py_ssize_t order(self, Axes axes, Py_ssize_t* ordered) noexcept
-    cdef int plan(self, Walk* walk, Axes axes, Py_ssize_t widest) except -1
+    cdef int plan(self, Walk* walk, Axes axes, Py_ssize_t widest, Axes outside=*) except -1
 
 
 cdef class Nested(Op):
@@ -53,7 +53,7 @@ cdef class Nested(Op):
 
 cdef inline inlined seek(const Walk* walk, Py_ssize_t number, Tile* tile) noexcept nogil:
     cdef Py_ssize_t axis
-    tile.lanes = walk.width
+    tile.lanes, tile.digits[0] = walk.width, 0
     for axis in range(walk.outer_axes):
         tile.digits[axis] = number % walk.lengths[axis]
         number //= walk.lengths[axis]

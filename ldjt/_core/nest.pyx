@@ -74,10 +74,8 @@ cdef class Layout:
         cdef Axes summed = self.everything() & ~self.spans[0]
         cdef Py_ssize_t ordered[MOST_AXES]
         cdef Py_ssize_t array, i, main = 1, run = 1
-        if self.size(summed) < 32:
-            return False
         if self.sizes[0] < 16:
-            return True
+            return self.size(summed) >= min(8 * self.sizes[0], 32) and summed != 0
         for array in range(2, self.arrays):
             if self.sizes[array] > self.sizes[main]:
                 main = array
@@ -112,22 +110,23 @@ cdef class Layout:
             count += 1
         return count
 
-    cdef int plan(self, Walk* walk, Axes axes, Py_ssize_t widest) except -1:
-        """Fill in a walk over `axes` whose tiles have at most `widest` lanes."""
+    cdef int plan(self, Walk* walk, Axes axes, Py_ssize_t widest, Axes outside=0) except -1:
+        """Fill in a walk over `axes` whose tiles have at most `widest` lanes, none `outside`."""
         cdef Py_ssize_t ordered[MOST_AXES]
         cdef Py_ssize_t extents[MOST_AXES]
-        cdef Py_ssize_t count = self.order(axes, ordered)
+        cdef Py_ssize_t eligible = self.order(axes & ~outside, ordered)
+        cdef Py_ssize_t count = eligible + self.order(axes & outside, ordered + eligible)
         cdef Py_ssize_t array, i, length, inner = 0, part = 1
         walk.size = self.size(axes)
         if walk.size == 0:
-            count = 0
+            count = eligible = 0
         walk.width = 1
-        while inner < count and self.lengths[ordered[inner]] <= widest // walk.width:
+        while inner < eligible and self.lengths[ordered[inner]] <= widest // walk.width:
             extents[inner] = self.lengths[ordered[inner]]
             walk.width *= extents[inner]
             inner += 1
         walk.last_width = walk.width
-        if inner < count:
+        if inner < eligible:
             # The next axis is split: a part of it lies within the tile.
             part = extents[inner] = widest // walk.width
             walk.last_width *= (self.lengths[ordered[inner]] - 1) % part + 1
@@ -148,7 +147,7 @@ cdef class Layout:
         for array in range(self.arrays):
             list_offsets(
                 walk, array, self.strides + array * MOST_AXES, ordered, extents,
-                min(inner + 1, count),
+                min(inner + 1, eligible),
             )
         return 0
 

@@ -7,7 +7,7 @@ from libc.stdint cimport int8_t, int16_t, int32_t, int64_t
 from libc.string cimport memmove
 
 from .runtime cimport NONE, Op, Run, data_of, new_run, raise_failure, stopped
-from .vector cimport cloned, log_add
+from .vector cimport LONG_ROW, add_pairs, cloned
 
 cnp.import_array()
 
@@ -93,9 +93,11 @@ cdef class Accumulate(Pair):
 
 
 cdef cloned accumulate(double* out, const double* table, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        out[i] = log_add(out[i], table[i])
+    while size > 0:
+        add_pairs(out, out, table, min(size, <Py_ssize_t>LONG_ROW))
+        out += LONG_ROW
+        table += LONG_ROW
+        size -= LONG_ROW
 
 
 cdef class Transfer(Op):

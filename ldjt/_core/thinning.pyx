@@ -35,7 +35,8 @@ cdef double thinning_work(const Space* space) noexcept nogil:
 cdef void thin(Run* run, const Space* space, double* table, Move move) noexcept nogil:
     """Apply a move in place, to each line of histograms that differ in its two values alone."""
     cdef Py_ssize_t lines = count_histograms(space.n, space.r - 1)
-    cdef Thinning job = Thinning(space, table, move, NULL, 1)
+    cdef Thinning job
+    job.space, job.table, job.move, job.shares = space, table, move, 1
     job.kernel = <double*>allocate(run, space.n + 1, sizeof(double))
     if job.kernel == NULL:
         return

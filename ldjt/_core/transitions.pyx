@@ -33,7 +33,7 @@ cdef struct Batch:
 cdef class Transition(Op):
     cdef Batch batch
     cdef object target_tables
-    cdef double row_work
+    cdef double row_work  # nanoseconds, for a matrix without structure
 
     cdef int enter(self, out, matrices, Py_ssize_t n) except -1:
         self.batch.out = <double*>data_of(out, cnp.NPY_FLOAT64, True)
@@ -82,8 +82,8 @@ cdef class Expand(Transition):
         self.row_work = 20.0 * self.batch.r + 50
         if self.batch.target.r == 2:
             self.row_work += 2.0 * n if maximum else convolution_work(n + 1)
-        else:
-            self.row_work += self.batch.r * thinning_work(&self.batch.target)
+        elif self.batch.target.r > 2:
+            self.row_work += (n + 10.0) * self.batch.target.size
 
     cdef void execute(self, Run* run) noexcept nogil:
         self.share_rows(run, expand_row)
@@ -160,9 +160,13 @@ cdef class Substitute(Transition):
         self.enter(out, matrices, n)
         check_shape("weights", weights, self.batch.rows, count_histograms(n, self.batch.r))
         self.source_tables = describe(&self.batch.source, n, self.batch.r)
-        self.row_work = 50 + 10.0 * self.batch.source.size + self.batch.target.r * (
-            thinning_work(&self.batch.source if self.batch.r > 1 else &self.batch.target)
-        )
+        cdef const Space* source = &self.batch.source
+        cdef const Space* target = &self.batch.target
+        self.row_work = 50 + 10.0 * (source.size + target.size)
+        if min(source.r, target.r) > 2:
+            self.row_work += min(horner_work(source, target), 1e9)
+        elif min(source.r, target.r) == 2:
+            self.row_work += thinning_work(source) + thinning_work(target)
 
     cdef void execute(self, Run* run) noexcept nogil:
         self.share_rows(run, substitute_row)

@@ -19,8 +19,10 @@
 /* A helper takes on the instruction set of a clone only if it is inlined there. */
 #ifdef __GNUC__
 #define INLINED __attribute__((always_inline))
+#define prefetch(address) __builtin_prefetch(address, 0, 2)
 #else
 #define INLINED
+#define prefetch(address) ((void)(address))
 #endif
 
 /* The high part ends in zero bits, so that its product with an exponent is exact. */

@@ -153,6 +153,37 @@ def test_boolean_substitution_keeps_every_tail(rng, matrix):
         assert_close(substitute(weights, logs(matrix), n), want, 2e-11)
 
 
+def test_windows_that_span_parts_and_chunks(rng):
+    """Against the dense matrix, at a size that is cut up for threads."""
+    n = 2200
+    dense = unwritten((n + 1, n + 1))
+    Expand(dense, histograms(n, 2), np.tile(logs(BOOLEAN), (n + 1, 1, 1)), n).run()
+    assert_close(dense[900], twins.expand([n - 900, 900], logs(BOOLEAN)), 1e-10)
+    for weights in awkward_weights(rng, n):
+        want = twins.log_sum(weights[:, None] + dense, 0)
+        assert_close(substitute(weights, logs(BOOLEAN), n), want, 1e-10)
+
+
+@pytest.mark.parametrize("offset", [-1e12, 1e17, -3e18, 1e300])
+def test_vast_logs_stay_finite(offset):
+    n = 3000
+    weights = log_multinomials(n, 2)
+    want = substitute(weights, logs(BOOLEAN), n) + offset
+    assert_close(substitute(weights + offset, logs(BOOLEAN), n), want)
+
+
+def test_nonsense_is_safe(rng):
+    """Tables that are no logs give no answer, but the loops end and stay within their arrays."""
+
+    def spoilt(shape):
+        junk = rng.choice([np.nan, np.inf, -np.inf, 1e308, -1e308], shape)
+        return np.where(rng.random(shape) < rng.random() ** 3, junk, random_table(rng, shape))
+
+    for n, r, s in [(2100, 2, 2), (25, 3, 3), (40, 2, 3), (8, 5, 4)] * 10:
+        substitute(spoilt(count_histograms(n, r)), spoilt((r, s)), n)
+        expand(rng.multinomial(n, np.ones(r) / r), spoilt((r, s)), rng.random() < 0.3)
+
+
 def test_distant_modes_at_large_n_against_gmpy2(rng):
     n, matrix = 100_000, np.array([[0.75, 0.25], [0.125, 0.875]])
     k = np.arange(n + 1)

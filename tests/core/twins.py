@@ -108,19 +108,13 @@ def substitute_boolean(weights, matrix):
 def binomial_logs(n, p, q, ks):
     """The log coefficients of (p + q x)ⁿ at some powers, correctly rounded."""
     with gmpy2.context(precision=120):
-        top, log_p, log_q = gmpy2.lngamma(n + 1), gmpy2.log(p), gmpy2.log(q)
-        return np.array(
-            [
-                float(
-                    top
-                    - gmpy2.lngamma(k + 1)
-                    - gmpy2.lngamma(n - k + 1)
-                    + (n - k) * log_p
-                    + k * log_q
-                )
-                for k in map(int, ks)
-            ]
-        )
+        log_p, log_q = gmpy2.log(p), gmpy2.log(q)
+
+        def coefficient(k):
+            ways = gmpy2.lngamma(n + 1) - gmpy2.lngamma(k + 1) - gmpy2.lngamma(n - k + 1)
+            return float(ways + (n - k) * log_p + k * log_q)
+
+        return np.array([coefficient(int(k)) for k in ks])
 
 
 def count_histograms(n, r):
