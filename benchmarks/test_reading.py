@@ -51,6 +51,7 @@ def test_obs_lines(benchmark: Any, tmp_path: Path, count: int) -> None:
     source.write_text(MODEL.format(people=count // STEPS) + lines)
 
     def read() -> Findings:
-        return resolve(load(source), [], []).findings
+        model = load(source)
+        return resolve(model, model.evidence).findings
 
     assert size(benchmark.pedantic(read, rounds=3)) == count

@@ -215,7 +215,7 @@ def test_identifiers(desk: Desk) -> None:
         "Smoker(1.1)=true",
         "Smoker(1.10)=false",
     ]
-    assert desk.read("person,club,member\n3.0,7,1\n3,Chess,0\n") == [
+    assert desk.read("person,club,member\n3.0,7,1\n３,Chess,0\n") == [
         "Member(3,007)=true",
         "Member(3,chess)=false",
     ]

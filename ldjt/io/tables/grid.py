@@ -30,6 +30,8 @@ def clean(cell: str) -> str:
     """A cell without stray blanks, colours, and the marks that keep it text in a spreadsheet."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).replace("\xa0", " ")
+        if cell.isdecimal():
+            cell = unicodedata.normalize("NFKC", cell)
     if "\x1b" in cell:
         cell = re.sub(r"\x1b\[[\d;]*m", "", cell)
     cell = cell.strip().replace("\r\n", "\n")
