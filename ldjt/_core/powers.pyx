@@ -8,7 +8,7 @@ from .nest cimport (
     Axes, Layout, Nested, Tile, Walk, move_lanes, offsets, seek, start, store_lanes,
 )
 from .runtime cimport Run, Task, data_of, share, stopped
-from .vector cimport LANES, LONG_ROW, cloned, fill, inlined, raised, sum_of
+from .vector cimport LANES, LONG_ROW, cloned, fill, inlined, raised
 
 cnp.import_array()
 
@@ -139,7 +139,8 @@ cdef cloned power_along_lanes(void* context, Run* run, Py_ssize_t number) noexce
                 terms, there.lanes, plan.summed,
                 table + offsets(plan.kept, 1)[lane], exponents + offsets(plan.kept, 2)[lane],
             )
-            add_exactly(&total[lane], &lost[lane], sum_of(terms, there.lanes))
+            sum_pairwise(terms, there.lanes)
+            add_exactly(&total[lane], &lost[lane], terms[0])
         if stopped(run, there.lanes * here.lanes):
             return
     store_sums(plan, &here, total, lost)
@@ -154,6 +155,16 @@ cdef inline inlined load_powers(
     move_lanes(factors, count, exponents, walk, 2, False)
     for lane in range(count):
         terms[lane] = raised(terms[lane], factors[lane])
+
+
+cdef inline inlined sum_pairwise(double* terms, Py_ssize_t count) noexcept nogil:
+    """Leave the sum in terms[0]."""
+    cdef Py_ssize_t i, half
+    while count > 1:
+        half = count // 2
+        count -= half
+        for i in range(half):
+            terms[i] += terms[count + i]
 
 
 cdef inline inlined add_exactly(double* total, double* lost, double term) noexcept nogil:
