@@ -1,0 +1,90 @@
+"""What a plan will cost, read off its shapes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ldjt.plan.steps import Polynomial, Power, Step
+from ldjt.plan.tables import Table, ancestry
+
+# Nanoseconds that a step costs whatever its size: to run it, and to prepare it for running.
+_CALL = 40.0
+_BIND = 15_000.0
+# Nanoseconds per step and per term where the numbers are Python objects.
+_OBJECT_CALL = 40_000.0
+_OBJECT_TERM = 3_000.0
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Seconds for one run and for the set-up, and entries held by the run and by constants.
+
+    `coupled_gain` is the largest power to which a table is raised at each run while it still
+    depends on a random variable, and `gain` the same for any table.
+    """
+
+    seconds: float
+    setup_seconds: float
+    object_seconds: float
+    entries: int
+    constant_entries: int
+    largest: int
+    gain: float
+    coupled_gain: float
+
+
+def cost_of(outputs: Sequence[Table]) -> Cost:
+    tables = ancestry(outputs)
+    varying = [table for table in tables if not table.constant]
+    constants = [table for table in tables if table.constant]
+    raised = [table for table in varying if isinstance(table, Power | Polynomial)]
+    work = sum(table.work() for table in varying)
+    return Cost(
+        seconds=1e-9 * (work + _CALL * len(varying)),
+        setup_seconds=1e-9 * (sum(table.work() for table in constants) + _BIND * len(tables)),
+        object_seconds=1e-9 * (_OBJECT_TERM * work + _OBJECT_CALL * len(varying)),
+        entries=_peak(varying, outputs),
+        constant_entries=sum(table.size for table in constants) + _scratch(constants),
+        largest=max((table.size for table in tables), default=1),
+        gain=max(map(_fresh_gain, raised), default=1.0),
+        coupled_gain=max((_fresh_gain(table) for table in raised if table.size > 1), default=1.0),
+    )
+
+
+def last_uses(tables: Sequence[Table], outputs: Sequence[Table]) -> dict[Table, list[Table]]:
+    """For each table, the inputs that nothing needs once it has been computed."""
+    last = {needed: table for table in tables for needed in table.inputs}
+    for table in outputs:
+        last.pop(table, None)
+    freed: dict[Table, list[Table]] = {}
+    for needed, table in last.items():
+        if isinstance(needed, Step) and not needed.constant:
+            freed.setdefault(table, []).append(needed)
+    return freed
+
+
+def _peak(tables: Sequence[Table], outputs: Sequence[Table]) -> int:
+    """The entries of all buffers, if a table takes over a free buffer of its own size."""
+    freed = last_uses(tables, outputs)
+    spare: dict[int, int] = {}
+    entries = 0
+    for table in tables:
+        if spare.get(table.size):
+            spare[table.size] -= 1
+        else:
+            entries += table.size
+        for done in freed.get(table, ()):
+            spare[done.size] = spare.get(done.size, 0) + 1
+    return entries + _scratch(tables)
+
+
+def _scratch(tables: Sequence[Table]) -> int:
+    return max((table.footprint() - table.size for table in tables), default=0)
+
+
+def _fresh_gain(table: Table) -> float:
+    """Constants are rounded only after they have been raised, so their own gain does no harm."""
+    inherited = max((needed.gain for needed in table.inputs), default=1.0)
+    varying = max((needed.gain for needed in table.inputs if not needed.constant), default=1.0)
+    return table.gain / inherited * varying

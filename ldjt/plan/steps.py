@@ -1,0 +1,397 @@
+"""The array steps. Each is the table that it computes, and knows its cost and its adjoint.
+
+Sums and products are those of the arithmetic that runs the plan. `adjoints` takes ∂Z/∂(this table)
+and yields ∂Z/∂(input) for the inputs that are `wanted`, as further steps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ldjt import _core
+from ldjt.plan.tables import (
+    SATURATED,
+    Axes,
+    Axis,
+    Role,
+    Shape,
+    Source,
+    Table,
+    Tensor,
+    histogram_count,
+    size_of,
+    source,
+)
+from ldjt.plan.weights import Plain, multinomials
+
+Adjoints = Iterator[tuple[Table, Table]]
+
+# A table of constants may grow to this size so that evidence can be looked up in it afterwards.
+_LOOKUP_SIZE = 1 << 12
+
+
+class Step(Table):
+    """A table computed from `operands`, with the given axes."""
+
+    __slots__ = ("axes", "operands", "shape")
+
+    def __init__(self, axes: Axes, shape: Shape, *operands: Tensor) -> None:
+        super().__init__(size_of(shape), tuple(operand.table for operand in operands))
+        self.axes = axes
+        self.shape = shape
+        self.operands = operands
+
+    @property
+    def tensor(self) -> Tensor:
+        return Tensor(self, self.axes, self.shape)
+
+    def terms(self) -> int:
+        """The size of the space that it runs over."""
+        return size_of(lengths_of([self.tensor, *self.operands]).values())
+
+    def work(self) -> float:
+        return 1.5 * self.terms()
+
+    def settings(self) -> Hashable:
+        """What tells it from another step of its kind on the same operands."""
+        return None
+
+    def adjoints(self, gradient: Tensor, wanted: Container[Table]) -> Adjoints:
+        raise NotImplementedError
+
+
+def lengths_of(tensors: Iterable[Tensor]) -> dict[Axis, int]:
+    lengths: dict[Axis, int] = {}
+    for tensor in tensors:
+        lengths.update(zip(tensor.axes, tensor.shape, strict=True))
+    return lengths
+
+
+def contraction_work(terms: int, operands: int) -> float:
+    return terms * (2.0 + 0.3 * operands)
+
+
+class Contract(Step):
+    """The product of the operands, summed over the axes that the result lacks."""
+
+    __slots__ = ()
+
+    def work(self) -> float:
+        return contraction_work(self.terms(), len(self.operands))
+
+    def adjoints(self, gradient: Tensor, wanted: Container[Table]) -> Adjoints:
+        if len(self.operands) > 8:
+            # Halving keeps the adjoints of a long product from costing its length squared.
+            yield from _halved_adjoints(self.operands, gradient, wanted)
+            return
+        for position, operand in enumerate(self.operands):
+            if operand.table in wanted:
+                others = self.operands[:position] + self.operands[position + 1 :]
+                yield operand.table, arrange([gradient, *others], operand.axes, operand.shape).table
+
+
+def _halved_adjoints(
+    operands: Sequence[Tensor], rest: Tensor, wanted: Container[Table]
+) -> Adjoints:
+    if len(operands) == 1:
+        yield operands[0].table, rest.table
+        return
+    halves = operands[: len(operands) // 2], operands[len(operands) // 2 :]
+    for half, other in (halves, halves[::-1]):
+        if any(operand.table in wanted for operand in half):
+            lengths = lengths_of(half)
+            outside = arrange([rest, *other], tuple(lengths), tuple(lengths.values()))
+            yield from _halved_adjoints(half, outside, wanted)
+
+
+class Scale(Step):
+    """The largest entry along the axes that the result lacks. Z does not depend on it."""
+
+    __slots__ = ()
+
+    def adjoints(self, gradient: Tensor, wanted: Container[Table]) -> Adjoints:
+        return iter(())
+
+
+class Add(Step):
+    """The sum of tables of one shape."""
+
+    __slots__ = ()
+
+
+class Divide(Step):
+    """A quotient, zero where the divisor is. The divisor counts as a constant."""
+
+    __slots__ = ()
+
+    def adjoints(self, gradient: Tensor, wanted: Container[Table]) -> Adjoints:
+        dividend, divisor = self.operands
+        if dividend.table in wanted:
+            yield dividend.table, divide(gradient, divisor).table
+
+
+class Power(Step):
+    """The product of base ** exponent over the axes that the result lacks."""
+
+    __slots__ = ("bound",)
+
+    def __init__(self, axes: Axes, shape: Shape, base: Tensor, exponents: Tensor, bound: int):
+        super().__init__(axes, shape, base, exponents)
+        self.bound = float(min(bound, SATURATED))
+        self.gain = min(self.gain * self.bound, float(SATURATED))
+
+    def work(self) -> float:
+        return 0.7 * self.terms()
+
+    def adjoints(self, gradient: Tensor, wanted: Container[Table]) -> Adjoints:
+        base, exponents = self.operands
+        # These two are huge and nearly cancel, so they meet before anything small is added.
+        flow = arrange([gradient, self.tensor], self.axes, self.shape)
+        uses = arrange([flow, as_weights(exponents)], base.axes, base.shape)
+        yield base.table, divide(uses, base).table
+
+
+class Gather(Step):
+    """A table with one axis looked up through an index; index −1 gives zero."""
+
+    __slots__ = ("axis",)
+
+    def __init__(self, axes: Axes, shape: Shape, table: Tensor, index: Tensor, axis: Axis):
+        super().__init__(axes, shape, table, index)
+        self.axis = axis
+
+    def terms(self) -> int:
+        return self.size
+
+    def settings(self) -> Hashable:
+        return self.operands[0].axes.index(self.axis)
+
+    def adjoints(self, gradient: Tensor, wanted: Container[Table]) -> Adjoints:
+        table, index = self.operands
+        yield table.table, Scatter(table.axes, table.shape, gradient, index, self.axis)
+
+
+class Scatter(Step):
+    """The transpose of `Gather`: each entry is added where the index sends it."""
+
+    __slots__ = ("axis",)
+
+    def __init__(self, axes: Axes, shape: Shape, table: Tensor, index: Tensor, axis: Axis):
+        super().__init__(axes, shape, table, index)
+        self.axis = axis
+
+    def terms(self) -> int:
+        return self.operands[0].table.size + self.size
+
+    def work(self) -> float:
+        return 6.0 * self.terms()
+
+    def settings(self) -> Hashable:
+        return self.axes.index(self.axis)
+
+    def adjoints(self, gradient: Tensor, wanted: Container[Table]) -> Adjoints:
+        table, index = self.operands
+        yield table.table, Gather(table.axes, table.shape, gradient, index, self.axis)
+
+
+class Polynomial(Step):
+    """A batch of polynomials of degree n in s variables, made with r × s matrices.
+
+    A polynomial is the list of its coefficients, by histogram.
+    """
+
+    __slots__ = ("batch", "n", "r", "s")
+
+    def __init__(self, first: Tensor, matrices: Tensor, n: int) -> None:
+        self.batch, self.r, self.s = matrices.shape
+        self.n = n
+        shape = (self.batch, histogram_count(n, self.s))
+        super().__init__(("batch", "out"), shape, first, matrices.named("batch", "r", "s"))
+        self.gain = min(self.gain * max(n, 1), float(SATURATED))
+
+    def settings(self) -> Hashable:
+        return self.n
+
+    def footprint(self) -> int:
+        return self.size + 12 * self.shape[1]
+
+    def _batched(self, log_nanoseconds: float) -> float:
+        return self.batch * math.exp(min(log_nanoseconds, 200.0))
+
+    def _matrix_adjoint(self, gradient: Tensor, lowered: Callable[[Tensor], Step]) -> Tensor:
+        """Σ_h gradient(h + e_j) · Q_i(h), for polynomials Q_i on one individual fewer."""
+        matrices, batch, r, s = self.operands[1], self.batch, self.r, self.s
+        copies = arrange([matrices], ("batch", "i", "r", "s"), (batch, r, r, s))
+        step = lowered(Tensor(copies.table, matrices.axes, (batch * r, r, s)))
+        polynomials = Tensor(step, ("batch", "r", "fewer"), (batch, r, step.shape[1]))
+        raised = gather(gradient, "out", _one_more(self.n - 1, s, "s"))
+        return arrange([polynomials, raised], matrices.axes, matrices.shape)
+
+
+class Expand(Polynomial):
+    """Π_i (Σ_j M_ij x_j) ** counts_i; zero where a count is negative."""
+
+    __slots__ = ()
+
+    def __init__(self, counts: Tensor, matrices: Tensor, n: int) -> None:
+        super().__init__(Tensor(counts.table, ("batch", "r"), matrices.shape[:2]), matrices, n)
+
+    def work(self) -> float:
+        return self._batched(_core.expand_work(self.n, self.r, self.s))
+
+    def adjoints(self, gradient: Tensor, wanted: Container[Table]) -> Adjoints:
+        counts, matrices = self.operands
+        batch, r = counts.shape
+        fewer = derived(
+            counts,
+            Role.INDEX,
+            (batch, r, r),
+            lambda whole: whole.reshape(-1, 1, r) - np.eye(r, dtype=np.int64),
+        )
+        partial = self._matrix_adjoint(gradient, lambda copies: Expand(fewer, copies, self.n - 1))
+        yield matrices.table, product([partial, as_weights(counts)]).table
+
+
+class Substitute(Polynomial):
+    """P(Mx), for the polynomial P in r variables with the given coefficients."""
+
+    __slots__ = ()
+
+    def __init__(self, coefficients: Tensor, matrices: Tensor, n: int) -> None:
+        batch, r, _ = matrices.shape
+        shape = (batch, histogram_count(n, r))
+        super().__init__(Tensor(coefficients.table, ("batch", "in"), shape), matrices, n)
+
+    def work(self) -> float:
+        return self._batched(_core.substitute_work(self.n, self.r, self.s))
+
+    def adjoints(self, gradient: Tensor, wanted: Container[Table]) -> Adjoints:
+        coefficients, matrices = self.operands
+        n, r, s = self.n, self.r, self.s
+        if coefficients.table in wanted:
+            transposed = arrange([matrices], ("batch", "s", "r"), (self.batch, s, r))
+            back = Substitute(product([gradient, multinomials("out", n, s)]), transposed, n)
+            yield coefficients.table, divide(back.tensor, multinomials("out", n, r)).table
+        if matrices.table in wanted:
+            index = _one_more(n - 1, r, "r")
+            powers = source(
+                Role.WEIGHT,
+                index.axes,
+                index.shape,
+                lambda _: Plain(_core.histograms(n - 1, r) + 1),
+            )
+            partials = arrange(
+                [gather(coefficients, "in", index), powers],
+                ("batch", "r", "fewer"),
+                (self.batch, r, index.shape[0]),
+            )
+            total = self._matrix_adjoint(
+                gradient, lambda copies: Substitute(partials, copies, n - 1)
+            )
+            yield matrices.table, total.table
+
+
+def _one_more(n: int, r: int, axis: Axis) -> Tensor:
+    """The rank of each histogram of n individuals after one more takes each value."""
+    return source(
+        Role.INDEX,
+        ("fewer", axis),
+        (histogram_count(n, r), r),
+        lambda _: _core.rank(_core.histograms(n, r)[:, None] + np.eye(r, dtype=np.int64)),
+        origin=("one more", n, r),
+        scratch=r,
+    )
+
+
+def derived(numbers: Tensor, role: Role, shape: Shape, convert: Callable[[Any], Any]) -> Tensor:
+    """Another source, made from the numbers of an index or of exponents."""
+    table = numbers.table
+    assert isinstance(table, Source)
+    return source(
+        role,
+        numbers.axes[: len(shape)],
+        shape,
+        lambda context: convert(np.asarray(table.make(context))),
+        constant=table.constant,
+    )
+
+
+def as_weights(numbers: Tensor) -> Tensor:
+    return derived(numbers, Role.WEIGHT, numbers.shape, lambda whole: Plain(np.maximum(whole, 0)))
+
+
+def arrange(operands: Sequence[Tensor], axes: Axes, shape: Shape) -> Tensor:
+    """The product summed onto exactly these axes; one that no operand has is repeated."""
+    if len(operands) == 1 and operands[0].axes == axes:
+        return operands[0]
+    return Contract(axes, shape, *operands).tensor
+
+
+def product(operands: Sequence[Tensor]) -> Tensor:
+    lengths = lengths_of(operands)
+    return arrange(operands, tuple(lengths), tuple(lengths.values()))
+
+
+def contract(operands: Sequence[Tensor], lengths: dict[Axis, int]) -> Tensor:
+    """Like `arrange`, but always a new table, with as much as possible done among constants."""
+    axes, shape = tuple(lengths), tuple(lengths.values())
+    varying = [operand for operand in operands if not operand.table.constant]
+    if len(varying) == 1 and isinstance(lookup := varying[0].table, Gather):
+        constants = [operand for operand in operands if operand.table.constant]
+        if (early := _before_lookup(lookup, varying[0], constants, lengths)) is not None:
+            return early
+    return Contract(axes, shape, *operands).tensor
+
+
+def _before_lookup(
+    lookup: Gather, view: Tensor, constants: list[Tensor], lengths: dict[Axis, int]
+) -> Tensor | None:
+    """Contracts once for each value that evidence can take, and only then looks the value up."""
+    table, index = lookup.operands
+    if not table.table.constant or view.shape != lookup.shape:
+        return None
+    names: dict[Axis, Axis] = dict(zip(lookup.axes, view.axes, strict=True))
+    names[lookup.axis] = code = ("code", lookup.serial)
+    table, index = (each.named(*(names[axis] for axis in each.axes)) for each in (table, index))
+    inner = lengths_of([table, *constants])
+    if any(axis in inner or axis not in lengths for axis in index.axes):
+        return None
+    kept = {code: inner[code]} | {a: n for a, n in lengths.items() if a not in index.axes}
+    if size_of(kept.values()) > _LOOKUP_SIZE:
+        return None
+    early = Contract(tuple(kept), tuple(kept.values()), table, *constants).tensor
+    return Gather(tuple(lengths), tuple(lengths.values()), early, index, code).tensor
+
+
+def divide(dividend: Tensor, divisor: Tensor) -> Tensor:
+    """The divisor's axes must be among the dividend's."""
+    return Divide(dividend.axes, dividend.shape, dividend, divisor).tensor
+
+
+def gather(table: Tensor, axis: Axis, index: Tensor) -> Tensor:
+    lengths = dict(index.lengths()) | {a: n for a, n in table.lengths() if a != axis}
+    return Gather(tuple(lengths), tuple(lengths.values()), table, index, axis).tensor
+
+
+def diagonal(table: Tensor, axis: Axis, twin: Axis) -> Tensor:
+    """The entries at which `axis` equals `twin`, another axis of the table."""
+    length = table.shape[table.axes.index(twin)]
+    index = source(
+        Role.INDEX, (twin,), (length,), lambda _: np.arange(length), origin=("range", length)
+    )
+    return gather(table, axis, index)
+
+
+def power(base: Tensor, exponents: Tensor, over: Container[Axis], bound: int) -> Tensor:
+    """`bound` is the most that the exponents of one entry of the result add up to."""
+    lengths = {a: n for a, n in lengths_of([base, exponents]).items() if a not in over}
+    return Power(tuple(lengths), tuple(lengths.values()), base, exponents, bound).tensor
+
+
+def scale(table: Tensor, kept: Container[Axis] = ()) -> Tensor:
+    lengths = {axis: length for axis, length in table.lengths() if axis in kept}
+    return Scale(tuple(lengths), tuple(lengths.values()), table).tensor
