@@ -1,0 +1,1 @@
+"""Lifted variable elimination on shapes: the operators, and the choice of which to apply."""

@@ -1,0 +1,33 @@
+"""A bound on planning itself, so that a hopeless route is given up quickly."""
+
+from __future__ import annotations
+
+import math
+
+
+class OverBudget(Exception):
+    """Planning or running would take longer than the route could be worth."""
+
+
+class Budget:
+    """Effort is counted in parfactors handled, so that no choice depends on a clock.
+
+    `allowed` bounds it in all, and `at_once` between two calls of `pause`.
+    """
+
+    SECONDS = 4e-5
+
+    def __init__(self, allowed: float = math.inf, at_once: float = math.inf) -> None:
+        self.allowed, self.at_once = allowed, at_once
+        self.spent = self._paused = 0.0
+
+    def spend(self, effort: float) -> None:
+        self.spent += effort
+        self.foresee(0)
+
+    def foresee(self, effort: float) -> None:
+        if self.spent + effort > min(self.allowed, self._paused + self.at_once):
+            raise OverBudget
+
+    def pause(self) -> None:
+        self._paused = self.spent

@@ -1,0 +1,251 @@
+"""Eliminating one PRV: which operators to apply to the parfactors that hold it."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ldjt.lve import operators, transitions
+from ldjt.lve.operators import NotLifted, require
+from ldjt.lve.shapes import (
+    COUNTED,
+    Atom,
+    Count,
+    Logvar,
+    Parfactor,
+    atoms_in,
+    counted,
+    group_axes,
+    numbering,
+    prv_of,
+    timeless,
+)
+from ldjt.plan import steps
+from ldjt.plan.tables import Axis, Tensor, ancestry, mark
+from ldjt.plan.weights import multinomials
+
+
+@dataclass(frozen=True)
+class Options:
+    """`maximum` plans for max-product, and `exact` for numbers that need no scaling.
+
+    Without `transitions`, histograms move by the paper's operators alone.
+    `watched` PRVs (at lag 0) keep their groups apart, so that each group's marginal can be read.
+    """
+
+    maximum: bool = False
+    exact: bool = False
+    transitions: bool = True
+    watched: frozenset[Atom] = field(default_factory=frozenset)
+
+
+class Site(NamedTuple):
+    """Where a PRV was eliminated, by which operator, and from which parfactors.
+
+    The product of `operands` and the derivative of `anchor` is proportional to the posterior of the
+    operands' axes. `axis` is the PRV's atom or the histogram that holds it. `factors` were
+    multiplied: those with the logical variable `counted` are per individual, the others are not.
+    """
+
+    prv: Atom
+    operator: str
+    factors: tuple[Parfactor, ...]
+    result: Parfactor
+    axis: Atom | Count
+    anchor: Tensor
+    operands: tuple[Tensor, ...]
+    counted: Logvar | None = None
+
+
+class Elimination(NamedTuple):
+    site: Site
+    work: float
+    largest: int
+
+
+_Way = Callable[[Atom, list[Parfactor], Logvar | None, Options], Site]
+
+
+def eliminate(prv: Atom, factors: Sequence[Parfactor], options: Options) -> Elimination:
+    """The cheapest lifted way to sum a PRV out of all the parfactors that hold it."""
+    found, reason = [], NotLifted("it occurs with logical variables that it lacks")
+    for way, logvar in [(_invert, None), *_countings(prv)]:
+        since = mark()
+        try:
+            site = way(prv, [operators.expand(g, prv) for g in factors], logvar, options)
+        except NotLifted as refusal:
+            reason = refusal
+            continue
+        made = ancestry([site.result.tensor.table], since)
+        # What is constant is computed once, however many steps there are.
+        work = sum(table.work() * (0.05 if table.constant else 1) for table in made)
+        found.append(Elimination(site, work, max((t.footprint() for t in made), default=0)))
+        if way is _invert:
+            break
+    if not found:
+        raise reason
+    return min(found, key=lambda elimination: elimination.work)
+
+
+def _countings(prv: Atom) -> Iterator[tuple[_Way, Logvar]]:
+    for logvar in prv.logvars:
+        yield _move, logvar
+        yield _count, logvar
+
+
+def _reduced(factor: Parfactor, kept: Iterable[Logvar]) -> Parfactor:
+    """Counts all other logical variables away, those with fewest atoms first."""
+    kept = set(kept)
+    require(len(kept.intersection(factor.unordered)) != 1, "it lacks half of an unordered pair")
+    while extra := [logvar for logvar in factor.logvars if logvar not in kept]:
+        fewest = min(extra, key=lambda logvar: sum(logvar in a.terms for a in factor.atoms()))
+        factor = operators.count_convert(factor, fewest)
+    return factor
+
+
+def _occurrences(prv: Atom, factor: Parfactor) -> list[Atom]:
+    return [atom for axis in factor.axes for atom in atoms_in(axis) if prv_of(atom) == prv]
+
+
+def _invert(prv: Atom, factors: list[Parfactor], _: Logvar | None, options: Options) -> Site:
+    """Lifted sum-out, with group inversion if the PRV also occurs with two arguments swapped."""
+    require(not any(factor.pin for factor in factors), "its count is observed")
+    pair: tuple[Logvar, ...] = ()
+    aligned = []
+    for factor in factors:
+        first, *others = _occurrences(prv, factor)
+        require(first in factor.axes, "it is counted")
+        names = numbering(factor.logvars, dict(zip(first.terms, prv.terms, strict=True)))
+        for other in others:
+            moved = {names.get(a) for a, b in zip(first.terms, other.terms, strict=True) if a != b}
+            require(len(moved) == 2 and set(other.terms) == set(first.terms), "it occurs twice")
+            pair = tuple(sorted(logvar for logvar in prv.logvars if logvar in moved))
+        aligned.append(factor.renamed(names))
+    ready = [_reduced(factor, prv.logvars) for factor in aligned]
+    atoms = [prv]
+    if pair := pair or max(factor.unordered for factor in ready):
+        ready = operators.invert_group(ready, pair)
+        atoms.append(prv.renamed({pair[0]: pair[1], pair[1]: pair[0]}))
+    ready = _with_counts_merged(ready)
+    result = operators.sum_out(ready, atoms, _apart(prv, prv.logvars, options))
+    operator = "group inversion" if pair else "sum-out"
+    tensors = tuple(factor.tensor for factor in ready)
+    return Site(prv, operator, tuple(ready), result, prv, result.tensor, tensors)
+
+
+def _apart(prv: Atom, logvars: Iterable[Logvar], options: Options) -> dict[Axis, int]:
+    return group_axes(logvars) if timeless(prv) in options.watched else {}
+
+
+def _with_counts_merged(factors: list[Parfactor]) -> list[Parfactor]:
+    """Counts that the largest ones imply must not become axes of their own in the product."""
+    counts = dict.fromkeys(count for factor in factors for count in factor.counts())
+    for count in sorted(counts, key=lambda count: -len(count.atoms))[:-1]:
+        if any(count in factor.axes for factor in factors):
+            factors = [operators.merge(factor, count) for factor in factors]
+    return factors
+
+
+def _around(prv: Atom, factors: list[Parfactor], logvar: Logvar) -> list[Parfactor]:
+    """Leaves the PRV's other logical variables in each parfactor, and `logvar` where it is free."""
+    context = [other for other in prv.logvars if other != logvar]
+    ready = []
+    for factor in factors:
+        names: dict[Logvar, Logvar] = {}
+        for atom in _occurrences(prv, factor):
+            for term, name in zip(atom.terms, prv.terms, strict=True):
+                if name != logvar:
+                    fits = term.number != COUNTED and names.setdefault(term, name) == name
+                    require(fits, "it occurs with its logical variables in two roles")
+        require(len(set(names.values())) == len(names), "it occurs for two individuals")
+        place = prv.terms.index(logvar)
+        free = [a.terms[place] for a in factor.atoms() if prv_of(a) == prv]
+        require(names.keys().isdisjoint(free), "it occurs with its logical variables in two roles")
+        keep = bool(free) and free[0] not in factor.unordered
+        # The counted name is reserved even where no logical variable takes it.
+        names[free[0] if keep else Logvar(logvar.block, COUNTED - 1)] = logvar
+        renamed = factor.renamed(numbering(factor.logvars, names))
+        ready.append(_reduced(renamed, [*context, logvar] if keep else context))
+    return ready
+
+
+def _joint(prv: Atom, logvar: Logvar, factors: Iterable[Parfactor]) -> Count:
+    counts = (count for factor in factors for count in factor.counts())
+    return operators.joint_count(counted(logvar.block, [prv], logvar), counts)
+
+
+def _count(prv: Atom, factors: list[Parfactor], logvar: Logvar | None, options: Options) -> Site:
+    """The paper's way: count the PRV everywhere, merge the counts, and sum it out of them."""
+    assert logvar is not None
+    require(not any(factor.pin for factor in factors), "its count is observed")
+    require(logvar.block.groups == 1, "evidence tells the counted individuals apart")
+    context = [other for other in prv.logvars if other != logvar]
+    ready = [_reduced(factor, context) for factor in _around(prv, factors, logvar)]
+    joint = _joint(prv, logvar, ready)
+    ready = _with_counts_merged([operators.merge(factor, joint) for factor in ready])
+    ways = [] if options.maximum else [multinomials(joint, joint.n, joint.r)]
+    lengths = _apart(prv, context, options) | steps.lengths_of(operators.aligned(ready))
+    weighed = steps.contract([*(factor.tensor for factor in ready), *ways], lengths)
+    (atom,) = counted(logvar.block, [prv], logvar).atoms
+    tensor = operators.sum_out_of_count(weighed, joint, atom, maximum=options.maximum)
+    result = _checked(prv, ready[0].with_tensor(tensor))
+    return Site(prv, "counting", tuple(ready), result, joint, weighed, (weighed,), logvar)
+
+
+def _move(prv: Atom, factors: list[Parfactor], logvar: Logvar | None, options: Options) -> Site:
+    """Keeps the individuals' own tables uncounted, and uses them as a substitution."""
+    assert logvar is not None
+    pins = [factor for factor in factors if factor.pin]
+    ready = _around(prv, [factor for factor in factors if not factor.pin], logvar)
+    context = tuple(other for other in prv.logvars if other != logvar)
+    for factor in ready:
+        require(not factor.unordered, "it occurs in unordered pairs")
+        require(all(logvar not in c.logvars for c in factor.counts()), "its count is nested")
+    joint = _joint(prv, logvar, ready)
+    if not pins and logvar.block.groups == 1:
+        ready = [_counted_if_implied(factor, joint, logvar) for factor in ready]
+    ready = [operators.merge(factor, joint) for factor in ready]
+    wholes = [factor.tensor for factor in ready if logvar not in factor.logvars]
+    tables = [factor.tensor for factor in ready if logvar in factor.logvars]
+    require(tables, "no parfactor is on single individuals")
+    axis: Atom | Count = joint
+    if pins:
+        (pin,) = (factor.pin for factor in pins)
+        require(pin and prv_of(pin.count.atoms[0]) == prv, "another block's count must go first")
+        assert pin is not None
+        operator = "count evidence"
+        anchor = tensor = transitions.absorb_count(tables, pin, logvar, maximum=options.maximum)
+    elif logvar.block.groups > 1:
+        require(len(joint.atoms) == 1, "unlike groups share a joint count")
+        operator, axis = "collection", prv
+        weights, anchor = transitions.collect(tables, joint, logvar)
+        lengths = steps.lengths_of([weights, *wholes])
+        tensor = steps.contract(
+            [weights, *wholes], {a: n for a, n in lengths.items() if a != joint}
+        )
+    else:
+        require(options.transitions, "transitions are switched off")
+        operator = "transition"
+        if apart := _apart(prv, context, options):
+            wholes.append(steps.arrange([], tuple(apart), tuple(apart.values())))
+        tensor, anchor = transitions.transition(
+            wholes, tables, joint, prv, logvar, maximum=options.maximum
+        )
+    result = _checked(prv, Parfactor(context, tensor))
+    return Site(prv, operator, (*ready, *pins), result, axis, anchor, (anchor,), logvar)
+
+
+def _counted_if_implied(factor: Parfactor, joint: Count, logvar: Logvar) -> Parfactor:
+    """A table on atoms that are counted anyway stays out of the matrix, which is then constant."""
+    own = {atom for atom in factor.atoms() if logvar in atom.terms}
+    if own and own <= set(joint.at(logvar)):
+        with contextlib.suppress(NotLifted):
+            return operators.count_convert(factor, logvar)
+    return factor
+
+
+def _checked(prv: Atom, result: Parfactor) -> Parfactor:
+    require(prv not in result.prvs, "it is also counted over other individuals")
+    return result

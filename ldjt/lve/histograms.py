@@ -1,0 +1,120 @@
+"""Index arithmetic on histograms: one histogram as a sum of what others and single atoms add.
+
+Merging counting formulas, expanding one over several blocks, lumping values and leaving an
+individual out of a count are all this one look-up.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ldjt import _core
+from ldjt.lve.shapes import Atom, Count, Logvar, Total
+from ldjt.plan.tables import Axis, Role, Tensor, source
+from ldjt.plan.weights import Array
+
+
+class Part(NamedTuple):
+    """A summand: `make(context)` has these axes, then one over cells, and steps first if it varies."""
+
+    lengths: dict[Axis, int]
+    make: Callable[[Any], Array]
+    constant: bool = True
+
+
+class Cells(NamedTuple):
+    """The cell of each joint value of some atoms; `None` gives each joint value its own."""
+
+    of: Sequence[int] | None
+    size: int
+
+    def table(
+        self, atoms: Sequence[Atom], axes: Sequence[Atom], known: Mapping[Atom, Any]
+    ) -> Array:
+        """The cell for each value of `axes`, which with `known` must cover the atoms."""
+        values: dict[Atom, Any] = dict(known)
+        values.update(zip(axes, np.indices([axis.size for axis in axes], sparse=True), strict=True))
+        joint = np.zeros([axis.size for axis in axes], dtype=np.int64)
+        for atom in atoms:
+            joint = joint * atom.size + values[atom]
+        return np.asarray(joint if self.of is None else np.asarray(self.of)[joint])
+
+    def one_hot(self, cells: Array) -> Array:
+        return np.asarray(cells[..., None] == np.arange(self.size), dtype=np.int64)
+
+
+def joint_cells(atoms: Sequence[Atom]) -> Cells:
+    return Cells(None, math.prod(atom.size for atom in atoms))
+
+
+def of_atoms(
+    atoms: Sequence[Atom], cells: Cells, times: int = 1, known: Mapping[Atom, int] = {}
+) -> Part:
+    """`times` individuals whose cell these atoms decide."""
+    axes = [atom for atom in dict.fromkeys(atoms) if atom not in known]
+    if known and (table := cells.table(atoms, axes, known)).min() == table.max():
+        return Part({}, lambda _: times * cells.one_hot(np.asarray(table.min())))
+    lengths: dict[Axis, int] = {axis: axis.size for axis in axes}
+    return Part(lengths, lambda _: times * cells.one_hot(cells.table(atoms, axes, known)))
+
+
+def of_count(count: Count, atoms: Sequence[Atom], cells: Cells, axis: Axis = None) -> Part:
+    """The individuals that `count` counts. Those of the atoms that it lacks become axes."""
+    context = [atom for atom in dict.fromkeys(atoms) if atom not in count.atoms]
+
+    def make(_: Any) -> Array:
+        table = cells.table(atoms, [*context, *count.atoms], {})
+        hot = cells.one_hot(table.reshape(*table.shape[: len(context)], count.r))
+        return np.asarray(_core.histograms(count.n, count.r) @ hot)
+
+    lengths: dict[Axis, int] = {atom: atom.size for atom in context}
+    return Part(lengths | {axis or count: count.size}, make)
+
+
+def of_parts(parts: Sequence[Count]) -> Part:
+    """The individuals of several blocks, as a single axis."""
+    n, r = sum(part.n for part in parts), parts[0].r
+    axis = total_axis(parts)
+    return Part({axis: axis.size}, lambda _: _core.histograms(n, r))
+
+
+def total_axis(parts: Sequence[Count]) -> Atom | Count | Total:
+    """The plainest axis for a sum of histograms: that of one individual is just its atom."""
+    if len(parts) > 1:
+        return Total(tuple(parts))
+    (part,) = parts
+    return part.at(Logvar(part.block))[0] if part.block.size == 1 else part
+
+
+def summed(parts: Sequence[Part], cells: int) -> Part:
+    lengths = {axis: length for part in parts for axis, length in part.lengths.items()}
+    constant = all(part.constant for part in parts)
+
+    def make(context: Any) -> Array:
+        total = np.zeros((1, *lengths.values(), cells), dtype=np.int64)
+        for part in parts:
+            made = part.make(context).reshape(-1, *part.lengths.values(), cells)
+            axes = list(part.lengths)
+            order = [1 + axes.index(axis) for axis in lengths if axis in part.lengths]
+            shape = [part.lengths.get(axis, 1) for axis in lengths]
+            total = total + made.transpose(0, *order, -1).reshape(-1, *shape, cells)
+        return total[0] if constant else total
+
+    return Part(lengths, make, constant)
+
+
+def ranks(parts: Sequence[Part], cells: int) -> Tensor:
+    """The index of the parts' sum among the histograms; −1 where no world can give it."""
+    whole = summed(parts, cells)
+    return source(
+        Role.INDEX,
+        tuple(whole.lengths),
+        tuple(whole.lengths.values()),
+        lambda context: _core.rank(whole.make(context)),
+        constant=whole.constant,
+        scratch=2 * cells,
+    )

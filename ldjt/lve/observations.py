@@ -1,0 +1,303 @@
+"""The evidence of one sequence on given partitions: what shapes a step, and what feeds it."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ldjt.errors import EvidenceError
+from ldjt.lve.distinctions import relations_in
+from ldjt.lve.partition import Partitions
+from ldjt.lve.shapes import STATIC, Atom, Block
+from ldjt.lve.sheets import (
+    Pattern,
+    Sheet,
+    Status,
+    describe,
+    distinct_steps,
+    patterns,
+    place_of,
+    prv_on,
+    rows_at,
+)
+from ldjt.model.members import Members
+from ldjt.model.problem import Counts, Findings, Rows, Structure, Tally, Weights
+from ldjt.plan.weights import Array
+
+# Evidence on a leaf that comes and goes more often than this is planned as always there.
+_FLICKER = 8
+
+Facts = frozenset[tuple[Block, ...]]
+
+
+@dataclass(frozen=True)
+class Seen:
+    """What is observed of one predicate at one step, without the values.
+
+    `facts`, where the predicate is a sparse relation, lists its true atoms.
+    """
+
+    statuses: frozenset[tuple[Atom, Status]] = frozenset()
+    facts: Facts | None = None
+
+    @functools.cached_property
+    def by_prv(self) -> dict[Atom, Status]:
+        return dict(sorted(self.statuses))
+
+
+UNSEEN = Seen()
+
+
+class Log(NamedTuple):
+    """Step `steps[i]` is of kind `kinds[numbers[i]]`, and any other step of the last kind."""
+
+    steps: Array
+    numbers: Array
+    kinds: list[Seen]
+
+
+class Context(NamedTuple):
+    """What the sources of a plan are made from. `replaced` swaps potentials, by their `id`."""
+
+    observations: Observations | None = None
+    steps: Array = np.zeros(0, dtype=np.int64)
+    replaced: Mapping[int, Weights] = {}
+
+
+@dataclass
+class Observations:
+    """`last` holds the present, and the latest step that needs inputs.
+
+    `leaves` are the predicates that are never worth absorbing.
+    """
+
+    structure: Structure
+    findings: Findings
+    partitions: Partitions
+    last: tuple[int, int]
+    sparse: bool = False
+    leaves: frozenset[str] = frozenset()
+    logs: dict[str, Log] = field(init=False, default_factory=dict)
+    counts: dict[Tally, tuple[Array, Array]] = field(init=False, default_factory=dict)
+    _sheets: dict[tuple[str, Pattern], Sheet] = field(init=False, default_factory=dict)
+
+    def __post_init__(self) -> None:
+        findings = self.findings
+        listed = relations_in(self.structure, findings) if self.sparse else set()
+        for name in dict.fromkeys(each.predicate for each in (*findings.rows, *findings.closed)):
+            self.logs[name] = self._log(name, name in listed)
+        by_tally: dict[Tally, list[Counts]] = {}
+        for counts in findings.counts:
+            by_tally.setdefault(counts.tally, []).append(counts)
+        self.counts = {tally: self._series(every) for tally, every in by_tally.items()}
+
+    def _log(self, name: str, listed: bool) -> Log:
+        predicate = self.structure.predicates[name]
+        evidence = [rows for rows in self.findings.rows if rows.predicate == name]
+        spans = Members()
+        for closed in self.findings.closed:
+            spans |= closed.steps if closed.predicate == name else Members()
+        spans &= Members.span(0, self.last[predicate.is_input] + 1 if predicate.temporal else 1)
+        shut = distinct_steps([np.arange(*each) for each in spans.ranges()])
+        steps = distinct_steps([shut, *(rows.steps for rows in evidence)])
+        facts: dict[int, Facts] = {}
+        if listed:
+            facts = self._facts(evidence, shut)
+            evidence = [_without_hard(rows, shut) for rows in evidence]
+            shut = shut[:0]
+        sheets = []
+        for pattern in patterns(predicate.domains):
+            domains = dict(zip(pattern, predicate.domains, strict=True)).values()
+            partitions = [self.partitions[domain] for domain in domains]
+            sheet = Sheet(self.structure, predicate, pattern, partitions, evidence, steps, shut)
+            self._sheets[name, pattern] = sheet
+            sheets.append(sheet)
+        table = np.concatenate([s.statuses().reshape(len(steps) + 1, -1) for s in sheets], axis=1)
+        if name in self.leaves and not listed:
+            table = np.where(table & Status.ALL, table ^ (Status.ALL | Status.SOME), table)
+            changes = (table[1:] != table[:-1]).any(axis=1).sum() + (np.diff(steps) > 1).sum()
+            if changes > _FLICKER:
+                table[:-1] = np.bitwise_or.reduce(table, axis=0)
+                return self._steady(sheets, steps, table[0])
+        numbers, rows = _distinct_rows(table[:-1])
+        kinds = [Seen(_statuses(sheets, row)) for row in rows]
+        if facts:
+            every = [
+                Seen(kinds[n].statuses, facts.get(t))
+                for t, n in zip(steps.tolist(), numbers, strict=True)
+            ]
+            index = {kind: number for number, kind in enumerate(dict.fromkeys(every))}
+            numbers, kinds = np.array([index[kind] for kind in every]), list(index)
+        return Log(steps, np.append(numbers, len(kinds)), [*kinds, UNSEEN])
+
+    def _steady(self, sheets: Sequence[Sheet], steps: Array, row: Array) -> Log:
+        """One kind of step for the whole stream, its short gaps included."""
+        if steps[-1] - steps[0] < 64 * len(steps):
+            steps = np.arange(steps[0], steps[-1] + 1)
+        numbers = np.append(np.zeros(len(steps), dtype=np.int8), np.int8(1))
+        return Log(steps, numbers, [Seen(_statuses(sheets, row)), UNSEEN])
+
+    def _facts(self, evidence: Sequence[Rows], shut: Array) -> dict[int, Facts]:
+        given: dict[int, dict[tuple[int, ...], int]] = {step: {} for step in shut.tolist()}
+        for rows in evidence:
+            if rows.likelihoods is None:
+                self._list(rows, given)
+        domains = self.structure.predicates[evidence[0].predicate].domains if evidence else ()
+        block_at = [functools.cache(self.partitions[domain].block_at) for domain in domains]
+        return {
+            step: frozenset(
+                tuple(at(index) for at, index in zip(block_at, atom, strict=True))
+                for atom, value in atoms.items()
+                if value == 0
+            )
+            for step, atoms in given.items()
+        }
+
+    def _list(self, rows: Rows, given: dict[int, dict[tuple[int, ...], int]]) -> None:
+        starts = [each.tolist() for each in rows.starts]
+        stops = [
+            each.tolist() for each in rows.stops or [s.astype(np.int64) + 1 for s in rows.starts]
+        ]
+        for row, (step, value) in enumerate(
+            zip(rows.steps.tolist(), rows.values.tolist(), strict=True)
+        ):
+            box = (range(low[row], high[row]) for low, high in zip(starts, stops, strict=True))
+            for atom in itertools.product(*box) if step in given else ():
+                fits = all(atom[i] == atom[j] for i, j in rows.same)
+                fits = fits and all(atom[i] != atom[j] for i, j in rows.different)
+                if fits and given[step].setdefault(atom, value) != value:
+                    raise EvidenceError(
+                        "the evidence contradicts itself: "
+                        f"{describe(self.structure, rows.predicate, atom, step)} is both true and false",
+                        place_of(rows.file, rows.lines, row),
+                    )
+
+    def _series(self, every: list[Counts]) -> tuple[Array, Array]:
+        steps = distinct_steps([counts.steps for counts in every])
+        values = np.full(len(steps) + 1, -1, dtype=np.int64)
+        for counts in every:
+            at = rows_at(steps, counts.steps)
+            before = values[at]
+            values[at[::-1]] = counts.counts[::-1]
+            first = np.where(before < 0, values[at], before)
+            if (clash := first != counts.counts).any():
+                row = int(np.argmax(clash))
+                raise EvidenceError(
+                    f"the evidence contradicts itself: {counts.text or 'the count'} at step "
+                    f"{counts.steps[row] + self.structure.first_step} is {counts.counts[row]} "
+                    f"here, but was given as {first[row]}",
+                    place_of(counts.file, counts.lines, row),
+                )
+        return steps, values
+
+    def counted(self, tally: Tally, steps: Array) -> Array:
+        known, values = self.counts[tally]
+        return np.asarray(values[rows_at(known, steps)])
+
+    def values(self, atom: Atom, steps: Array) -> Array:
+        """The atom's values by step and by each distinct term's group; an input must have them.
+
+        An unobserved value is the size of the range, or NaN for a number.
+        """
+        sheet, window, at = self._find(atom, steps)
+        if sheet is None or window is None:
+            shape = (len(steps), *(term.block.groups for term in dict.fromkeys(atom.terms)))
+            values, missing = np.full(shape, atom.size or np.nan), np.ones(shape, dtype=bool)
+        else:
+            values = sheet.values[(slice(None), *window)][at]
+            if len(window) > 1:
+                values = np.where(sheet.exists[window], values, 0)
+            if not self.structure.predicates[atom.predicate].is_input:
+                return np.asarray(values)
+            missing = ~sheet.is_set(values)
+        if self.structure.predicates[atom.predicate].is_input and missing.any():
+            raise self._missing(atom, steps, np.argwhere(missing)[0])
+        return np.asarray(values)
+
+    def known(self, prv: Atom, steps: Array) -> Array:
+        """Like `values`, for a PRV at lag 0 that may belong to a sparse relation."""
+        log = self.logs.get(prv.predicate)
+        if log is None or all(kind.facts is None for kind in log.kinds):
+            return self.values(prv, steps)
+        blocks = tuple(term.block for term in prv.terms)
+        values = np.empty(
+            (len(steps), *(t.block.groups for t in dict.fromkeys(prv.terms))), dtype=int
+        )
+        for row, number in enumerate(log.numbers[rows_at(log.steps, steps * (prv.lag != STATIC))]):
+            facts = log.kinds[number].facts
+            values[row] = (
+                self.values(prv, steps[row:][:1])[0] if facts is None else blocks not in facts
+            )
+        return values
+
+    def likelihoods(self, atom: Atom, steps: Array) -> Array:
+        sheet, window, at = self._find(atom, steps)
+        assert sheet is not None and sheet.likelihoods is not None and window is not None
+        return np.asarray(sheet.likelihoods[(slice(None), *window)][at])
+
+    def _find(
+        self, atom: Atom, steps: Array
+    ) -> tuple[Sheet | None, tuple[slice, ...] | None, Array]:
+        terms = list(dict.fromkeys(atom.terms))
+        sheet = self._sheets.get((atom.predicate, tuple(map(terms.index, atom.terms))))
+        if sheet is None:
+            return None, None, steps
+        steps = np.zeros_like(steps) if atom.lag == STATIC else steps - atom.lag
+        return sheet, sheet.window([term.block for term in terms]), rows_at(sheet.steps, steps)
+
+    def _missing(self, atom: Atom, steps: Array, where: Array) -> EvidenceError:
+        leaders = {
+            term: self.partitions[term.block.domain].leaders[term.block.first + group]
+            for term, group in zip(dict.fromkeys(atom.terms), where[1:], strict=True)
+        }
+        step = int(steps[where[0]]) - max(atom.lag, 0)
+        text = describe(self.structure, atom.predicate, [leaders[t] for t in atom.terms], step)
+        when = f" for step {step + self.structure.first_step}" * (atom.lag != STATIC)
+        return EvidenceError(f"the input {text} is needed{when}, but no evidence gives it")
+
+
+def _without_hard(rows: Rows, steps: Array) -> Rows:
+    return rows if rows.likelihoods is not None else select(rows, ~np.isin(rows.steps, steps))
+
+
+def select(rows: Rows, chosen: Array) -> Rows:
+    """The rows for which `chosen` is true."""
+    if chosen.all():
+        return rows
+    return Rows(
+        rows.predicate,
+        rows.steps[chosen],
+        tuple(starts[chosen] for starts in rows.starts),
+        rows.values[chosen],
+        None if rows.stops is None else tuple(stops[chosen] for stops in rows.stops),
+        None if rows.likelihoods is None else rows.likelihoods[chosen],
+        rows.same,
+        rows.different,
+        rows.file,
+        None if rows.lines is None else rows.lines[chosen],
+    )
+
+
+def _distinct_rows(table: Array) -> tuple[Array, list[Array]]:
+    """Numbers for the rows, equal for equal rows, and the row that each number stands for."""
+    new = np.ones(len(table), dtype=bool)
+    new[1:] = (table[1:] != table[:-1]).any(axis=1)
+    known: dict[bytes, int] = {}
+    numbers = [known.setdefault(row.tobytes(), len(known)) for row in table[new]]
+    rows = [np.frombuffer(row, dtype=table.dtype) for row in known]
+    return np.array(numbers, dtype=np.int64)[np.cumsum(new) - 1], rows
+
+
+def _statuses(sheets: Sequence[Sheet], row: Array) -> frozenset[tuple[Atom, Status]]:
+    flags = iter(row.tolist())
+    return frozenset(
+        (prv, Status(flag))
+        for sheet in sheets
+        for blocks in itertools.product(*sheet.blocks)
+        if (flag := next(flags)) and (prv := prv_on(sheet.predicate, sheet.pattern, blocks))
+    )

@@ -1,0 +1,209 @@
+"""The elimination order: always the cheapest PRV that a lifted operator can remove.
+
+This is complete for two logical variables. A two-argument atom can always be summed out, and
+counting within an individual, the one step that could stand in its way, is tried last.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from ldjt.lve import operators
+from ldjt.lve.budget import Budget
+from ldjt.lve.elimination import Elimination, Options, Site, eliminate
+from ldjt.lve.operators import NotLifted
+from ldjt.lve.shapes import Atom, Logvar, Parfactor, prv_of
+from ldjt.plan import steps
+from ldjt.plan.tables import LARGE_GAIN, Tensor, size_of
+
+
+class TooLarge(Exception):
+    """The cheapest elimination needs a table of more entries than are allowed."""
+
+    def __init__(self, site: Site, entries: int) -> None:
+        super().__init__(site, entries)
+        self.site = site
+        self.entries = entries
+
+
+@dataclass
+class Outcome:
+    """What is left, the numbers that were split off, and why each `stuck` PRV still waits.
+
+    A number is `raised` if it is a power of one individual's weight.
+    """
+
+    rescale: bool = True
+    factors: list[Parfactor] = field(default_factory=list)
+    numbers: list[Tensor] = field(default_factory=list)
+    raised: list[Tensor] = field(default_factory=list)
+    sites: list[Site] = field(default_factory=list)
+    stuck: dict[Atom, str] = field(default_factory=dict)
+
+    def settle(self, factor: Parfactor) -> Parfactor | None:
+        """The parfactor at its simplest, or None if it was just a number."""
+        if factor.pin is not None:
+            return factor
+        if self.rescale and _soon_huge(factor):
+            factor = self.normalise(factor)
+        simple = operators.simplify(factor)
+        if not simple.axes and not simple.logvars:
+            (self.raised if factor.logvars else self.numbers).append(simple.tensor)
+            return None
+        return simple
+
+    def normalise(self, factor: Parfactor) -> Parfactor:
+        """Divides each group's table by its largest entry, which becomes a number."""
+        largest = steps.scale(factor.tensor, factor.logvars)
+        self.settle(factor.with_tensor(largest))
+        return factor.with_tensor(steps.divide(factor.tensor, largest))
+
+
+def _soon_huge(factor: Parfactor) -> bool:
+    """A constant's common factor must go before it is raised, or it would swallow all digits."""
+    instances = math.prod(logvar.block.size for logvar in factor.logvars)
+    table = factor.tensor.table
+    return bool(factor.prvs) and table.constant and max(instances, table.gain) > LARGE_GAIN
+
+
+def counted_within(factors: Iterable[Parfactor]) -> set[Atom]:
+    """The PRVs that are counted for each individual, as in #_J[Pub(X, J)]."""
+    counts = (count for factor in factors for count in factor.counts() if count.logvars)
+    return {prv_of(atom) for count in counts for atom in count.atoms}
+
+
+def eliminate_all(
+    factors: Iterable[Parfactor],
+    doomed: Callable[[Atom], bool],
+    options: Options = Options(),  # noqa: B008
+    *,
+    allowed: Callable[[Site, list[Parfactor]], bool] = lambda site, factors: True,
+    limit: float = float("inf"),
+    budget: Budget | None = None,
+) -> Outcome:
+    """Sums out as many doomed PRVs as lifted operators can and `allowed` lets them.
+
+    Raises `TooLarge` if one needs a table of more than `limit` entries.
+    """
+    return _Search(doomed, options, allowed, limit, budget or Budget()).run(factors)
+
+
+class _Search:
+    def __init__(
+        self,
+        doomed: Callable[[Atom], bool],
+        options: Options,
+        allowed: Callable[[Site, list[Parfactor]], bool],
+        limit: float,
+        budget: Budget,
+    ) -> None:
+        self.doomed, self.options, self.allowed, self.limit = doomed, options, allowed, limit
+        self.budget = budget
+        self.outcome = Outcome(rescale=not options.exact)
+        self.pool: dict[Parfactor, None] = {}
+        self.holders: dict[Atom, dict[Parfactor, None]] = {}
+        # Changes to each PRV's parfactors since it was priced.
+        self.changes: dict[Atom, int] = {}
+        self.offers: dict[Atom, tuple[int, Elimination | None]] = {}
+        self.heap: list[tuple[bool, float, int, Atom]] = []
+        self.tickets = itertools.count()
+
+    def run(self, factors: Iterable[Parfactor]) -> Outcome:
+        for factor in factors:
+            self._add(factor)
+        while self.heap or self.changes:
+            if not self.heap:
+                self._price_changed()
+                continue
+            _, _, ticket, prv = heapq.heappop(self.heap)
+            current, elimination = self.offers.get(prv, (None, None))
+            if current != ticket:
+                continue
+            if prv in self.changes:
+                self._price(prv)
+            elif elimination := elimination or self._try(prv):
+                self._commit(prv, elimination)
+        self.outcome.factors = list(self.pool)
+        return self.outcome
+
+    def _price_changed(self) -> None:
+        for prv in list(self.changes):
+            self._price(prv)
+
+    def _add(self, given: Parfactor) -> None:
+        if (factor := self.outcome.settle(given)) is None:
+            return
+        self.pool[factor] = None
+        self.budget.spend(0.5)
+        for prv in factor.prvs:
+            if prv in self.holders or self.doomed(prv):
+                self.holders.setdefault(prv, {})[factor] = None
+                self.changes[prv] = self.changes.get(prv, 0) + 1
+
+    def _price(self, prv: Atom) -> None:
+        del self.changes[prv]
+        self.offers.pop(prv, None)
+        factors = self.holders[prv]
+        elimination, within = None, False
+        if all(_plain(prv, factor) for factor in factors):
+            lengths = steps.lengths_of(factor.tensor for factor in factors)
+            work = steps.contraction_work(size_of(lengths.values()), min(len(factors), 3))
+        elif elimination := self._try(prv):
+            work = elimination.work
+            within = not counted_within([elimination.site.result]) <= counted_within(factors)
+        else:
+            return
+        ticket = next(self.tickets)
+        self.offers[prv] = ticket, elimination
+        heapq.heappush(self.heap, (within, work, ticket, prv))
+
+    def _try(self, prv: Atom) -> Elimination | None:
+        factors = list(self.holders[prv])
+        self.budget.spend(len(factors))
+        try:
+            elimination = eliminate(prv, factors, self.options)
+        except NotLifted as refusal:
+            self.outcome.stuck[prv] = str(refusal)
+            return None
+        if self.allowed(elimination.site, factors):
+            return elimination
+        self.outcome.stuck[prv] = "it is cheaper to wait"
+        return None
+
+    def _commit(self, prv: Atom, elimination: Elimination) -> None:
+        if elimination.largest > self.limit:
+            if not self.changes:
+                raise TooLarge(elimination.site, elimination.largest)
+            self.changes[prv] = 1
+            self._price_changed()
+            return
+        del self.offers[prv]
+        self.outcome.stuck.pop(prv, None)
+        touched: dict[Atom, None] = {}
+        for factor in self.holders.pop(prv):
+            del self.pool[factor]
+            for other in factor.prvs:
+                if other in self.holders:
+                    del self.holders[other][factor]
+                    self.changes[other] = self.changes.get(other, 0) + 1
+                    touched[other] = None
+        self.outcome.sites.append(elimination.site)
+        self._add(elimination.site.result)
+        for other in touched:
+            # Pricing a hub after each of its neighbours would cost the square of their number.
+            if 8 * self.changes[other] >= len(self.holders[other]):
+                self._price(other)
+
+
+def _plain(prv: Atom, factor: Parfactor) -> bool:
+    """Whether the PRV can be summed out of the parfactor just as it stands."""
+    return (
+        factor.logvars == prv.logvars
+        and len(factor.logvars) < 2
+        and prv in factor.axes
+        and all(isinstance(axis, Atom | Logvar) for axis in factor.axes)
+    )

@@ -1,0 +1,142 @@
+"""The parfactors of one step, shattered on the partitions and with the evidence entered."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ldjt.lve.barren import Ancestry, peel
+from ldjt.lve.bindings import Binder, Binding
+from ldjt.lve.budget import Budget
+from ldjt.lve.count_evidence import count_parfactors
+from ldjt.lve.instances import Instance, Instantiator
+from ldjt.lve.observations import Context, Seen
+from ldjt.lve.partition import Partitions
+from ldjt.lve.rules import Rules
+from ldjt.lve.shapes import STATIC, Atom, Parfactor, group_axes
+from ldjt.lve.sheets import Status, patterns, prv_on
+from ldjt.lve.sparse import sparse_instances
+from ldjt.model.problem import Tally, Template
+from ldjt.plan.tables import Role, Tensor, source
+from ldjt.plan.weights import Plain, ones
+
+
+class Situation(NamedTuple):
+    """All that a step's plan depends on, besides the message that reaches it.
+
+    `active` are the parfactors that hold at it, and `reach` says how far back later steps will
+    read each predicate. `first` is true at step 0, when static variables are born.
+    """
+
+    first: bool
+    active: tuple[int, ...]
+    reach: tuple[tuple[str, int], ...]
+    sight: tuple[tuple[tuple[str, int], Seen], ...] = ()
+    counts: tuple[Tally, ...] = ()
+
+
+class Slice(NamedTuple):
+    """`probes` are the instances of the query's parfactor, each with its own table."""
+
+    factors: list[Parfactor]
+    probes: list[tuple[Binding, Tensor]]
+
+
+@dataclass
+class Shatterer:
+    """`free` holds the `id`s of potentials whose values must not shape the plan."""
+
+    rules: Rules
+    partitions: Partitions
+    budget: Budget
+    exact: bool = False
+    free: frozenset[int] = frozenset()
+    probe: Template | None = None
+
+    @functools.cached_property
+    def binder(self) -> Binder:
+        return Binder(self.rules.structure, self.partitions, self.budget)
+
+    @functools.cached_property
+    def ancestry(self) -> Ancestry:
+        return Ancestry(Instantiator(self.rules, self.binder, {}))
+
+    def slice(
+        self,
+        situation: Situation,
+        barren: frozenset[Atom] = frozenset(),
+        spare: Callable[[Atom], bool] = lambda prv: False,
+    ) -> Slice:
+        """Leaves out the tables of `barren` PRVs, and of `spare` ones that nothing here needs."""
+        maker = Instantiator(self.rules, self.binder, dict(situation.sight), self.exact)
+        instances: list[Instance] = []
+        probes = []
+        defined: set[Atom | None] = set()
+        for template in (self.rules.templates[number] for number in situation.active):
+            sparse = (
+                None if id(template.weights) in self.free else sparse_instances(maker, template)
+            )
+            instances += sparse or ()
+            for binding in self.binder.bindings(template.scope) if sparse is None else ():
+                child = maker.child(template, binding)
+                if child in barren or (child and not child.size and not maker.status(child)):
+                    defined.add(child)
+                    continue
+                instances.append(
+                    each := maker.instance(template, binding, probe=template is self.probe)
+                )
+                if template is self.probe and each.table is not None:
+                    probes.append((binding, each.table))
+        entered = [*self._evidence(maker, situation), *count_parfactors(maker, situation.counts)]
+        instances, dropped = peel(
+            [*instances, Instance(entered)],
+            lambda prv: (situation.first or prv.lag != STATIC) and spare(prv),
+        )
+        factors = [factor for each in instances for factor in each.factors]
+        defined.update(dropped, (prv for factor in factors for prv in factor.prvs))
+        # An atom in no factor still multiplies Z by the size of its range.
+        loose = [
+            p for p in self._born(maker, situation) if p not in defined and not maker.absorbed(p)
+        ]
+        factors += [Parfactor(prv.logvars, ones((prv,), (prv.size,))) for prv in loose]
+        return Slice(factors, probes)
+
+    def _evidence(self, maker: Instantiator, situation: Situation) -> Iterator[Parfactor]:
+        for (name, lag), seen in situation.sight:
+            predicate = self.rules.predicates[name]
+            new = situation.first if lag == STATIC else lag == 0
+            if not new or predicate.is_input or not predicate.values:
+                continue
+            for prv, status in seen.by_prv.items():
+                if Status.SOME in status:
+                    yield maker.likelihood(prv)
+                if Status.SOFT in status:
+                    yield from maker.absorb(_soft(prv))
+
+    def _born(self, maker: Instantiator, situation: Situation) -> Iterator[Atom]:
+        for predicate in self.rules.original.predicates.values():
+            lag = 0 if predicate.temporal else STATIC
+            known = predicate.is_input or maker.seen(predicate.name, lag).facts is not None
+            if known or not predicate.values or not (predicate.temporal or situation.first):
+                continue
+            for pattern in patterns(predicate.domains):
+                domains = dict(zip(pattern, predicate.domains, strict=True)).values()
+                options = [self.partitions[domain].blocks for domain in domains]
+                self.budget.spend(0.1 * math.prod(map(len, options)))
+                for blocks in itertools.product(*options):
+                    if prv := prv_on(predicate, pattern, blocks):
+                        yield prv
+
+
+def _soft(prv: Atom) -> Parfactor:
+    def make(context: Context) -> Plain:
+        assert context.observations is not None
+        return Plain(context.observations.likelihoods(prv, context.steps))
+
+    lengths = group_axes(prv.logvars) | {prv: prv.size}
+    tensor = source(Role.WEIGHT, tuple(lengths), tuple(lengths.values()), make, constant=False)
+    return Parfactor(prv.logvars, tensor)

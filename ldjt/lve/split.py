@@ -1,0 +1,102 @@
+"""Split, expand and ground-logvar: a parfactor restated on finer partitions."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ldjt.lve import histograms, operators
+from ldjt.lve.bindings import Binding, extensions, logvars_of
+from ldjt.lve.operators import require
+from ldjt.lve.partition import Partitions
+from ldjt.lve.shapes import COUNTED, Block, Count, Logvar, Parfactor, Total, counted
+from ldjt.plan import steps
+from ldjt.plan.tables import Axis, Role, Tensor, source
+from ldjt.plan.weights import Array
+
+
+class Refinement:
+    """How the blocks and groups of some partitions fall into those of finer ones."""
+
+    def __init__(self, coarse: Partitions, fine: Partitions) -> None:
+        self.parts: dict[Block, list[Block]] = {}
+        # For each fine block, the coarse group of each of its groups, within the coarse block.
+        self.origins: dict[Block, Array] = {}
+        for domain, old in coarse.items():
+            new = fine[domain]
+            for block in new.blocks:
+                leaders = new.leaders[block.first : block.first + block.groups]
+                if leaders[0] < old.size:
+                    parent = old.block_at(int(leaders[0]))
+                    self.parts.setdefault(parent, []).append(block)
+                    self.origins[block] = old.groups_at(leaders) - parent.first
+
+    @functools.cached_property
+    def constants(self) -> dict[Logvar, Logvar]:
+        return {Logvar(old): Logvar(new[0]) for old, new in self.parts.items() if old.size == 1}
+
+
+def split(factor: Parfactor, refinement: Refinement) -> Iterator[Parfactor]:
+    """One parfactor for each way to put the logical variables on the finer blocks.
+
+    Their counts are normalised, as each logical variable again ranges over one whole block. Where
+    the finer blocks are single individuals, this is ground-logvar.
+    """
+    require(not any(isinstance(axis, Total) for axis in factor.axes), "it holds a query's count")
+    names = [str(number) for number in range(len(factor.logvars))]
+    options = {n: refinement.parts[v.block] for n, v in zip(names, factor.logvars, strict=True)}
+    for binding in extensions({}, names, options):
+        if len(set(binding.values())) < len(names):
+            continue
+        moved = dict(zip(factor.logvars, binding.values(), strict=True))
+        pair = tuple(moved[logvar] for logvar in factor.unordered)
+        if pair and pair[1].block < pair[0].block:
+            continue
+        tensor = _restated(factor, refinement, moved, binding)
+        unordered = tuple(sorted(pair)) if pair and pair[0].block is pair[1].block else ()
+        yield Parfactor(logvars_of(binding), tensor, unordered)
+
+
+def _restated(
+    factor: Parfactor, refinement: Refinement, moved: Mapping[Logvar, Logvar], binding: Binding
+) -> Tensor:
+    names = {**refinement.constants, **moved}
+    tensor = factor.tensor.named(*range(len(factor.axes)))
+    for place, axis in enumerate(factor.axes):
+        if isinstance(axis, Logvar):
+            tensor = _regrouped(tensor, place, moved[axis], refinement)
+    for place, atom in ((factor.axes.index(atom), atom) for atom in factor.atoms()):
+        tensor = operators.rename(tensor, place, atom.renamed(names))
+    for count in factor.counts():
+        tensor = expand_count(tensor, factor.axes.index(count), count, names, refinement)
+    return tensor
+
+
+def _regrouped(tensor: Tensor, axis: Axis, logvar: Logvar, refinement: Refinement) -> Tensor:
+    origins = refinement.origins[logvar.block]
+    axes, shape = ((logvar,), origins.shape) if len(origins) > 1 else ((), ())
+    return steps.gather(tensor, axis, source(Role.INDEX, axes, shape, lambda _: np.array(origins)))
+
+
+def expand_count(
+    tensor: Tensor, axis: Axis, count: Count, names: Mapping[Logvar, Logvar], refinement: Refinement
+) -> Tensor:
+    """Writes a histogram as the sum of those of the finer blocks."""
+    cells = histograms.joint_cells(count.atoms)
+    excluded = [names[logvar] for logvar in count.excluded]
+    parts = []
+    for block in refinement.parts[count.block]:
+        taken = [logvar for logvar in excluded if logvar.block is block]
+        if len(taken) == block.size:
+            continue
+        logvar = next(v for n in itertools.count() if (v := Logvar(block, n)) not in taken)
+        atoms = [a.renamed({**names, Logvar(count.block, COUNTED): logvar}) for a in count.atoms]
+        if block.size == 1:
+            parts.append(histograms.of_atoms(atoms, cells))
+        else:
+            own = counted(block, atoms, logvar)
+            parts.append(histograms.of_count(own, own.atoms, cells))
+    return steps.gather(tensor, axis, histograms.ranks(parts, cells.size))
