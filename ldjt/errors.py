@@ -36,7 +36,11 @@ class EvidenceError(LdjtError):
 
 
 class ImpossibleEvidenceError(EvidenceError):
-    """The evidence is well formed, but the model gives it weight zero."""
+    """The evidence is well formed, but has weight zero, from `step` on if the model has steps."""
+
+    def __init__(self, message: str, place: Place | None = None, step: int | None = None) -> None:
+        super().__init__(message, place)
+        self.step = step
 
 
 class QueryError(LdjtError):

@@ -1,0 +1,1 @@
+"""Inference through time: the interface, the forward and backward passes, and the engines."""

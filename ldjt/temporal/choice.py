@@ -1,0 +1,196 @@
+"""Choosing a route: a dry run of each over the whole horizon, given up once it is not the best."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ldjt.lve.budget import Budget, OverBudget
+from ldjt.lve.distinctions import distinctions, references, relations_in
+from ldjt.lve.elimination import Options
+from ldjt.lve.observations import Observations
+from ldjt.lve.operators import NotLifted
+from ldjt.lve.order import TooLarge
+from ldjt.lve.partition import Census, Grain, Partition, take_census
+from ldjt.lve.shatter import Shatterer
+from ldjt.temporal import questions
+from ldjt.temporal.memory import peak_bytes
+from ldjt.temporal.refusal import Failure, refusal
+from ldjt.temporal.routes import Route, candidates
+from ldjt.temporal.schedule import Schedule
+from ldjt.temporal.settings import MAX_SECONDS, Job, Settings
+from ldjt.temporal.stages import Planner, Stuck
+from ldjt.temporal.subjects import subjects_of
+
+# A route that takes less than this is not worth improving on.
+_QUICK = 0.05
+# Grounding is the last resort: it is tried if lifting takes longer, and must win by this factor.
+_SLOW = 1.0
+_GROUNDING_MARGIN = 4.0
+# Planning effort allowed for one step, and more for each block that the model itself needs.
+_EFFORT = 30_000
+_EFFORT_PER_BLOCK = 2_000
+
+
+@dataclass
+class Chooser:
+    """`planners` may outlive it, so that later jobs on the same partitions plan nothing anew."""
+
+    job: Job
+    settings: Settings
+    planners: dict[Hashable, Planner] = field(default_factory=dict)
+    failures: list[Failure] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._censuses = functools.cache(self._take_censuses)
+        self._partition = functools.cache(self._make_partition)
+        self._observations: dict[Hashable, Observations] = {}
+
+    def choose(self) -> Schedule:
+        """The cheapest schedule within the memory limit; raises `TooLargeError` if none is."""
+        best: Schedule | None = None
+        spare = math.inf
+        for route in self.routes():
+            patience = MAX_SECONDS if best is None else best.seconds
+            if best and route.ground and not best.planner.route.ground:
+                if best.seconds < _SLOW:
+                    break
+                patience /= _GROUNDING_MARGIN
+            budget = Budget(spare, self._effort(route))
+            schedule = self.attempt(route, budget, patience)
+            spare -= budget.spent
+            if schedule is not None:
+                best = schedule
+                spare = 0.3 * best.seconds / Budget.SECONDS
+            if best and (best.seconds < _QUICK or spare <= 0 or _ideal(best)):
+                break
+        if best is None:
+            raise refusal(self.job, self.settings, self.failures)
+        return best
+
+    def attempt(self, route: Route, budget: Budget, patience: float = math.inf) -> Schedule | None:
+        """The route's schedule, or None after noting why it fails."""
+        schedule = None
+        try:
+            schedule = self._prepare(route, budget, patience)
+            schedule.plan()
+            if (needed := peak_bytes(schedule)) <= self.settings.memory:
+                return schedule
+            reason: Exception = MemoryError(needed)
+        except (NotLifted, OverBudget, Stuck, TooLarge) as error:
+            reason = error.with_traceback(None)
+        finally:
+            budget.allowed = budget.at_once = math.inf
+        self.failures.append(Failure(route, schedule, reason))
+        return None
+
+    def routes(self) -> list[Route]:
+        job, structure = self.job, self.job.structure
+        sparse = (
+            bool(relations_in(structure, job.findings)) and job.origin is None and not job.onward
+        )
+        counting = bool(job.findings.counts) or job.probe is not None
+        grains: dict[str, list[Grain]] = {}
+        for domain, census in self._censuses(False, sparse).items():
+            order = [Grain.WHOLE, Grain.GROUPED] if counting or job.onward else [Grain.GROUPED]
+            sizes = {
+                self._blocks(census, grain): grain
+                for grain in (Grain.GROUND, Grain.APART, *order[::-1])
+            }
+            grains[domain] = sorted(sizes.values(), key=lambda grain: (grain >= Grain.APART, grain))
+        atoms = (atom for _, question in job.questions for atom in references(question.items))
+        named = job.probe is None and any(
+            isinstance(term, int) for atom in atoms for term in atom.terms
+        )
+        temporal = any(predicate.temporal for predicate in structure.predicates.values())
+        found = candidates(
+            self.settings.route, grains, named=named, sparse=sparse, temporal=temporal
+        )
+        return list(found)
+
+    @staticmethod
+    def _blocks(census: Census, grain: Grain) -> int:
+        if grain is Grain.GROUND:
+            return int(census.edges[-1])
+        keys = {Grain.WHOLE: census.cell, Grain.GROUPED: 2 * census.cell + census.observed}
+        return int(np.count_nonzero(np.bincount(keys.get(grain, census.group))))
+
+    def _effort(self, route: Route) -> float:
+        """Individuals that the model itself tells apart cost effort on any route."""
+        censuses = self._censuses(False, route.sparse).values()
+        blocks = sum(self._blocks(census, Grain.WHOLE) for census in censuses)
+        forced = 100 if self.settings.route != "auto" else 1
+        return forced * _EFFORT + _EFFORT_PER_BLOCK * (blocks + len(self.job.rules.templates))
+
+    def _take_censuses(self, named: bool, sparse: bool) -> dict[str, Census]:
+        job = self.job
+        asked = [] if job.probe else [question for _, question in job.questions]
+        found = distinctions(job.structure, job.findings, asked, named=named, sparse=sparse)
+        earlier = {} if job.origin is None else job.origin.partitions
+        return {
+            domain: take_census(population.size, found[domain], earlier.get(domain))
+            for domain, population in job.structure.populations.items()
+        }
+
+    def _make_partition(self, domain: str, grain: Grain, named: bool, sparse: bool) -> Partition:
+        population = self.job.structure.populations[domain]
+        partition = Partition.of(domain, population, self._censuses(named, sparse)[domain], grain)
+        earlier = None if self.job.origin is None else self.job.origin.partitions[domain]
+        return earlier if earlier is not None and partition.same_as(earlier) else partition
+
+    def _prepare(self, route: Route, budget: Budget, patience: float) -> Schedule:
+        job, settings = self.job, self.settings
+        censuses = self._censuses(route.named, route.sparse)
+        budget.foresee(
+            sum(3 * self._blocks(censuses[domain], grain) for domain, grain in route.grains)
+        )
+        partitions = {
+            d: self._partition(d, grain, route.named, route.sparse) for d, grain in route.grains
+        }
+        layout = (route.sparse, *partitions.values())
+        if layout not in self._observations:
+            budget.spend(sum(len(rows.steps) for rows in job.findings.rows) / 2000)
+            last = questions.last_step([question for _, question in job.questions], job.now)
+            self._observations[layout] = Observations(
+                job.structure,
+                job.findings,
+                partitions,
+                (job.now, last),
+                route.sparse,
+                job.rules.leaves,
+            )
+        shatterer = Shatterer(
+            job.rules, partitions, budget, settings.exact, settings.free, job.probe
+        )
+        subjects = {
+            number: subjects_of(question, shatterer.binder, probed=job.probe is not None)
+            for number, question in job.questions
+        }
+        watched = frozenset(
+            each.prv for found, _ in subjects.values() for each in found if each.prv
+        )
+        options = Options(settings.maximum, settings.exact, settings.route != "printed", watched)
+        key = job.rules, route, layout, options
+        planner = self.planners.setdefault(key, Planner(shatterer, route, options, settings.limit))
+        planner.shatterer = shatterer
+        return Schedule(job, settings, planner, self._observations[layout], subjects, patience)
+
+
+def _ideal(schedule: Schedule) -> bool:
+    """Nothing is counted, nothing waits, and each group's tables are small."""
+    groups = max((len(each.sizes) for each in schedule.observations.partitions.values()), default=1)
+    return all(
+        not stage.delayed
+        and stage.cost.largest <= 256 * max(groups, 1)
+        and not any(site.counted for site in stage.outcome.sites)
+        for stage in schedule.stages
+    )
+
+
+def grounded(schedule: Schedule) -> list[str]:
+    """The types in which individuals were told apart that nothing but the route tells apart."""
+    return sorted(schedule.planner.route.ground)

@@ -1,0 +1,104 @@
+"""The exact routes through a model. They differ in how they partition it, and in what waits."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from ldjt.lve.partition import Grain
+
+ROUTES = ("auto", "printed", "ground", "unrolled", "interface")
+
+
+@dataclass(frozen=True)
+class Route:
+    """How each domain is partitioned, and which eliminations wait for a later step.
+
+    On a `history` domain, the interface is not counted: what would need that waits instead. If
+    `unrolled`, everything waits. `within` allows counting an interface PRV for each individual.
+    With `named`, whoever a query names gets a block; with `sparse`, whoever is in a listed fact.
+    """
+
+    grains: tuple[tuple[str, Grain], ...]
+    history: frozenset[str] = frozenset()
+    unrolled: bool = False
+    within: bool = False
+    named: bool = False
+    sparse: bool = False
+
+    @property
+    def ground(self) -> list[str]:
+        return [domain for domain, grain in self.grains if grain is Grain.GROUND]
+
+    @property
+    def name(self) -> str:
+        words = ["unrolled" if self.unrolled else "ldjt"]
+        if self.history:
+            words.append(f"history for {', '.join(sorted(self.history))}")
+        if apart := [domain for domain, grain in self.grains if grain is Grain.APART]:
+            words.append(f"groups of {', '.join(apart)} apart")
+        if self.ground:
+            words.append(f"{', '.join(self.ground)} ground")
+        return "; ".join(words)
+
+
+def candidates(
+    choice: str,
+    grains: Mapping[str, Sequence[Grain]],
+    *,
+    named: bool,
+    sparse: bool,
+    temporal: bool,
+) -> Iterator[Route]:
+    """The routes worth a dry run, the most lifted first.
+
+    `grains` lists for each domain the grains that give different partitions, the coarsest first
+    and GROUND last. `named` and `sparse` say whether those options would change anything.
+    """
+    domains = list(grains)
+    if choice == "interface":
+        yield Route(tuple((domain, options[-1]) for domain, options in grains.items()))
+        return
+    layouts = [
+        Route(tuple(zip(domains, each, strict=True)), sparse=sparse)
+        for each in _combinations(grains)
+    ]
+    if sparse:
+        layouts += [replace(layout, sparse=False) for layout in layouts]
+    layouts.sort(key=lambda layout: len(layout.ground))
+    if choice == "ground" and any(layout.ground for layout in layouts):
+        layouts = [layout for layout in layouts if layout.ground]
+    for _, alike in itertools.groupby(layouts, key=lambda layout: len(layout.ground)):
+        routes = list(alike)
+        if named:
+            routes += [replace(route, named=True) for route in routes]
+        if choice != "unrolled":
+            for route in routes:
+                yield route
+                counted = [domain for domain, grain in route.grains if grain is not Grain.GROUND]
+                for history in _subsets(counted if temporal else []):
+                    yield replace(route, history=history)
+            yield from (replace(route, within=True) for route in routes if temporal)
+        if choice == "unrolled" or (temporal and choice == "auto"):
+            yield from (replace(route, unrolled=True) for route in routes)
+
+
+def _combinations(grains: Mapping[str, Sequence[Grain]]) -> list[tuple[Grain, ...]]:
+    """All of them for a few domains; for many, those that move at most two, or all alike."""
+    options = list(grains.values())
+    found: dict[tuple[Grain, ...], None] = {}
+    for count in range(min(len(options), 3 if len(options) < 5 else 2) + 1):
+        for moved in itertools.combinations(range(len(options)), count):
+            choices = (each[1:] if i in moved else each[:1] for i, each in enumerate(options))
+            found.update(dict.fromkeys(itertools.product(*choices)))
+    for ceiling in (Grain.APART, Grain.GROUND):
+        found[tuple(max(g for g in each if g <= ceiling) for each in options)] = None
+    return list(found)
+
+
+def _subsets(domains: Sequence[str]) -> list[frozenset[str]]:
+    """All the domains, each alone, and all but each."""
+    whole = frozenset(domains)
+    found = [whole, *(frozenset([d]) for d in domains), *(whole - {d} for d in domains)]
+    return [subset for subset in dict.fromkeys(found) if subset]

@@ -1,0 +1,117 @@
+"""Which steps are alike, so that one plan serves them all."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ldjt.lve.observations import UNSEEN, Observations
+from ldjt.lve.rules import Rules
+from ldjt.lve.shapes import STATIC
+from ldjt.lve.shatter import Situation
+from ldjt.model.members import Members
+from ldjt.plan.weights import Array
+
+Value = TypeVar("Value")
+
+
+class _Track(Generic[Value]):
+    """A value for every step, held as runs. Steps that are not listed have the last kind."""
+
+    def __init__(self, steps: Array, numbers: Array, kinds: list[Value]) -> None:
+        gap = np.diff(steps) > 1
+        begins = np.append(True, gap | (numbers[1:] != numbers[:-1]))[: len(steps)]
+        ends = steps[np.append(gap, True)[: len(steps)]] + 1
+        starts = np.concatenate([[-(2**62)], steps[begins], ends])
+        order = np.argsort(starts)
+        numbers = np.concatenate([[-1], numbers[begins], np.full(len(ends), -1)])
+        self.starts: list[int] = starts[order].tolist()
+        self.values = [kinds[number] for number in numbers[order].tolist()]
+
+    def __getitem__(self, step: int) -> Value:
+        return self.values[bisect_right(self.starts, step) - 1]
+
+
+class Timeline:
+    """The `held` predicates are static ones that must not be eliminated before the end."""
+
+    def __init__(self, rules: Rules, observations: Observations, held: frozenset[str]) -> None:
+        self.rules, self.held = rules, held
+        self._tracks = {
+            name: _Track(log.steps, log.numbers[:-1], log.kinds)
+            for name, log in sorted(observations.logs.items())
+        }
+        self._counts = {
+            tally: _Track(steps, np.zeros(len(steps), dtype=int), [True, False])
+            for tally, (steps, _) in observations.counts.items()
+        }
+        self._steps = [template.steps or Members() for template in rules.templates]
+        self.depth = max(rules.lags.values(), default=0)
+        fixed = {0, 1}
+        for members in self._steps[: rules.first_optional]:
+            fixed.update(members.edges, (edge - 1 for edge in members.edges[-1:]))
+        self._fixed = sorted(fixed)
+        self._parfactors: dict[int, tuple[tuple[int, ...], dict[str, int]]] = {}
+        changes = set(fixed)
+        for name, track in self._tracks.items():
+            for lag in range(rules.lags.get(name, -1) + 1):
+                changes.update(start + lag for start in track.starts[1:])
+        for counted in self._counts.values():
+            changes.update(counted.starts[1:])
+        self.changes = sorted(changes)
+
+    def runs(
+        self, start: int, stop: int, until: int, origins: Members = Members()
+    ) -> Iterator[tuple[Situation, int, int]]:
+        """The steps from `start`, given evidence up to `until`, with a query at each origin."""
+        cuts = set(
+            self.changes[bisect_right(self.changes, start) : bisect_right(self.changes, stop)]
+        )
+        cuts.update(range(until + 1, until + self.depth + 2))
+        for steps in self._steps[self.rules.first_optional :]:
+            cuts.update(edge + steps.edges[0] - back for edge in origins.edges for back in (0, 1))
+        for end in (*sorted(cut for cut in cuts if start < cut < stop), stop):
+            if start < end:
+                yield self.situation(start, until, origins), start, end
+            start = end
+
+    def situation(self, step: int, until: int, origins: Members = Members()) -> Situation:
+        active, reach = self._parfactors_at(step)
+        if origins:
+            reach = dict(reach)
+            for number in range(self.rules.first_optional, len(self._steps)):
+                origin = step - self._steps[number].edges[0]
+                active += (number,) * (origin in origins)
+                if origin < origins.edges[-1] - 1:
+                    _extend(reach, self.rules.reaches[number])
+        sight = []
+        for name, track in self._tracks.items():
+            predicate = self.rules.predicates[name]
+            if not predicate.temporal:
+                sight.append(((name, STATIC), track[0]))
+                continue
+            for lag in range(self.rules.lags[name] + 1):
+                if (predicate.is_input or step - lag <= until) and track[step - lag] is not UNSEEN:
+                    sight.append(((name, lag), track[step - lag]))
+        counts = tuple(
+            tally for tally, track in self._counts.items() if step <= until and track[step]
+        )
+        return Situation(step == 0, active, tuple(reach.items()), tuple(sight), counts)
+
+    def _parfactors_at(self, step: int) -> tuple[tuple[int, ...], dict[str, int]]:
+        period = bisect_right(self._fixed, step)
+        if period not in self._parfactors:
+            own = list(enumerate(self._steps[: self.rules.first_optional]))
+            reach = dict.fromkeys(sorted(self.held), 1)
+            for number, steps in own:
+                if steps and step < steps.edges[-1] - 1:
+                    _extend(reach, self.rules.reaches[number])
+            self._parfactors[period] = tuple(n for n, steps in own if step in steps), reach
+        return self._parfactors[period]
+
+
+def _extend(reach: dict[str, int], more: dict[str, int]) -> None:
+    reach.update((name, back) for name, back in more.items() if back > reach.get(name, 0))
