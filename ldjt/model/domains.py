@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple
 
 from ldjt.errors import ModelError, TooLargeError
 from ldjt.limits import MAX_DOMAIN_SIZE, MAX_RANGE_SIZE
 from ldjt.model.names import identifier, split_number, written
-from ldjt.model.value import Value
+from ldjt.model.value import T, Value, rewrite
 
 if TYPE_CHECKING:
     from ldjt.model.formulas import LogVar
@@ -164,6 +164,11 @@ class Domain(Value):
         from ldjt.model.formulas import LogVar
 
         return LogVar(name, self)
+
+
+def with_domains(root: T, domains: Mapping[str, Domain]) -> T:
+    """`root` with these domains in the place of their namesakes."""
+    return rewrite(root, lambda v: domains.get(v.name, v) if isinstance(v, Domain) else None)
 
 
 Timestep = Domain("Timestep")

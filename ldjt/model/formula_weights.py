@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldjt.errors import ModelError, Place
-from ldjt.limits import MAX_SCALAR_ENTRIES
+from ldjt.limits import MAX_SCALAR_ENTRIES, MAX_TABLE_ENTRIES
 from ldjt.model import rationals
 from ldjt.model.arithmetic import RATIONAL, Array, Doubles, Precise, Rationals, evaluate
 from ldjt.model.axes import Axis, Grid, Witness
@@ -22,6 +22,7 @@ from ldjt.model.terms import Node, derivatives, log_of, nodes
 from ldjt.model.value import Blame
 
 _QUICK = 2000  # operations on fractions that cost no more than a millisecond or two
+_MOST_READ = 10 * MAX_TABLE_ENTRIES
 _NOISE = 1e-14
 _RULES: dict[str, tuple[str, Any]] = {
     "probability": ("a probability in 0 … 1", lambda x: (x >= -_NOISE) & (x <= 1 + _NOISE)),
@@ -71,6 +72,7 @@ class _Frame:
         self.table_shape = rows + whole.shape
         self.entries = math.prod(self.table_shape)
         check_entries(whole.entries, f"the table of {layout.text}")
+        check_entries(self.entries, f"the table of {layout.text} for all its readings", _MOST_READ)
 
     def leaf(self, node: Node) -> Any:
         match node:

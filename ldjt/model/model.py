@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from ldjt.errors import ModelError
 from ldjt.model.atoms import PRV, Atom, Fixed, Input
-from ldjt.model.domains import BUILT_IN, Domain
+from ldjt.model.domains import BUILT_IN, Domain, with_domains
 from ldjt.model.evidence import Evidence, ground_atom
 from ldjt.model.formulas import Parameter, Step
 from ldjt.model.names import listing, suggest
@@ -119,10 +119,7 @@ class Model(Value):
     def with_sizes(self, sizes: Mapping[str, int]) -> Model:
         domains = self.domains
         _check_known(sizes, list(domains), "type")
-        return self._with_domains({name: domains[name].resized(n) for name, n in sizes.items()})
-
-    def _with_domains(self, new: Mapping[str, Domain]) -> Model:
-        model = rewrite(self, lambda v: new.get(v.name, v) if isinstance(v, Domain) else None)
+        model = with_domains(self, {name: domains[name].resized(n) for name, n in sizes.items()})
         return model.with_parfactors(model.parfactors)
 
     def with_parfactors(self, parfactors: Iterable[Parfactor]) -> Model:

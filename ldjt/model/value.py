@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from types import TracebackType
 from typing import Any, NoReturn, TypeVar
 
-from ldjt.errors import LdjtError, Place, TooLargeError
+from ldjt.errors import LdjtError, ModelError, Place, TooLargeError
 
 T = TypeVar("T")
 V = TypeVar("V", bound="Value")
@@ -89,7 +89,7 @@ def rewrite(root: T, change: Callable[[Value], Value | None]) -> T:
 
 
 class Blame:
-    """Gives refusals that have no place yet this place and this kind."""
+    """Gives this place to refusals that have none, and this kind to a plain `ModelError`."""
 
     def __init__(self, kind: type[LdjtError], place: Place | None) -> None:
         self.kind = kind
@@ -99,6 +99,8 @@ class Blame:
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: TracebackType | None) -> None:
+        if isinstance(error, MemoryError):
+            raise TooLargeError("this statement is too large for the memory", self.place) from None
         if isinstance(error, LdjtError) and error.place is None:
-            kind = type(error) if isinstance(error, TooLargeError | self.kind) else self.kind
+            kind = self.kind if type(error) is ModelError else type(error)
             raise kind(error.message, self.place) from None

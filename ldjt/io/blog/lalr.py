@@ -34,6 +34,10 @@ class Tree(NamedTuple):
     children: tuple[Tree, ...] = ()
     depth: int = 0
 
+    def words(self) -> set[str]:
+        """The text of every token within it."""
+        return {self.text}.union(*(child.words() for child in self.children))
+
 
 class Parser:
     def __init__(self, tables: str) -> None:
@@ -106,7 +110,9 @@ class Parser:
         if closers and "NAME" not in kinds and len(kinds) > 5:
             kinds = closers + ["SIGN"] * ("SIGN" in kinds)
         expected = list(dict.fromkeys(_DESCRIPTIONS.get(kind, f"`{kind}`") for kind in kinds))
-        found = f"`{token.text[:40]}`" if token.text.strip() else _DESCRIPTIONS.get(token.kind)
+        text = token.text.strip()[:40]
+        shown = f"`{text}`" if text.isprintable() else ascii(text)
+        found = shown if text else _DESCRIPTIONS.get(token.kind)
         wanted = ", ".join(expected[:-1]) + " or " * (len(expected) > 1) + "".join(expected[-1:])
         hint = suggest(token.text, filter(str.islower, kinds)) if token.kind == "NAME" else ""
         # What is missing at the end of a line is noticed only on the next.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterator
 from functools import cache
+from itertools import pairwise
 
 from ldjt.errors import ModelError, Place
 from ldjt.io.blog.lalr import END, Parser, Tree
@@ -117,6 +118,11 @@ def _explain(statement: list[Tree]) -> str:
             return f"syntax error: `{first.text}` does not begin a statement{hint}"
     if word == "random" and wrong.text.lower() in ("~", "if", "{"):
         return "a distribution within a declaration is not supported: give it its own `~` statement"
+    for before, token in pairwise(statement[-3:]):
+        if token.line > before.line and token.text.lower() in _OPENINGS:
+            return (
+                f"syntax error: found `{token.text}` on line {token.line}, expected `;` before it"
+            )
     if any(token.text.lower() in ("forall", "exists") for token in statement[-2:]):
         return "`forall` and `exists` are not supported: compare a count, as in #{…} > 0"
     return ""

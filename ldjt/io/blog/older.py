@@ -15,7 +15,7 @@ from ldjt.model.domains import Domain, Timestep
 from ldjt.model.formulas import Operation, Parameter, Step, conjunction, t
 from ldjt.model.parfactors import Parfactor
 from ldjt.model.potentials import Table
-from ldjt.model.value import T, Value, rewrite
+from ldjt.model.value import Value, rewrite
 
 _MOST_RANGES = 8  # beyond which only "all of them" is tried for the null slot
 
@@ -123,7 +123,3 @@ def null_ranges(parfactors: Sequence[Parfactor]) -> Mapping[str, Domain]:
         if len(fitting) == 1:
             return {name: ranges[name]._replace(null=True) for name in fitting[0]}
     return {}
-
-
-def with_domains(root: T, domains: Mapping[str, Domain]) -> T:
-    return rewrite(root, lambda v: domains.get(v.name, v) if isinstance(v, Domain) else None)

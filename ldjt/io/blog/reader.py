@@ -12,7 +12,7 @@ from ldjt.io.blog.expressions import Expressions, label, whole
 from ldjt.io.blog.lalr import Tree
 from ldjt.io.blog.lexer import parse, plain_obs
 from ldjt.model.atoms import PRV, Applied, Atom, Count, as_atom, free_logvars
-from ldjt.model.domains import Domain
+from ldjt.model.domains import Domain, with_domains
 from ldjt.model.evidence import ClosedWorld, Evidence, Observation, SoftEvidence
 from ldjt.model.formulas import Formula, LogVar, Name, Number, Step
 from ldjt.model.model import Model
@@ -43,10 +43,10 @@ def read_model(text: str, file: str) -> Model:
             parfactors = [older.over_time(p, bool(reader.slices)) for p in parfactors]
             first_step = 1
         if null := older.null_ranges(parfactors):
-            parfactors = [older.with_domains(parfactor, null) for parfactor in parfactors]
+            parfactors = [with_domains(parfactor, null) for parfactor in parfactors]
             reader.types = {**reader.types, **null}
-            reader.symbols = {name: older.with_domains(s, null) for name, s in symbols.items()}
-            reader.slices = {name: older.with_domains(s, null) for name, s in reader.slices.items()}
+            reader.symbols = {name: with_domains(s, null) for name, s in symbols.items()}
+            reader.slices = {name: with_domains(s, null) for name, s in reader.slices.items()}
         return Model(
             parfactors,
             declare=[*reader.types.values(), *reader.symbols.values()],

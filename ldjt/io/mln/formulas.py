@@ -52,7 +52,7 @@ class FirstOrder:
         self.quantifiers = quantifiers
         self.types: dict[str, Domain] = {}
         self._equated: list[tuple[str, str]] = []
-        self._names = self._words(tree)
+        self._names = tree.words()
         self._bound: list[str] = []
         tree = self._apart(tree, {})
         for _ in self._equated:
@@ -68,9 +68,6 @@ class FirstOrder:
             )
         self.free = [self._variable(name) for name in self.types if name not in self._bound]
         self.condition = self._condition(tree)
-
-    def _words(self, tree: Tree) -> set[str]:
-        return {tree.text}.union(*map(self._words, tree.children))
 
     def _type(self, name: str, domain: Domain) -> None:
         if (first := self.types.setdefault(name, domain)).name != domain.name:

@@ -72,6 +72,9 @@ def _joined(tokens: list[Tree]) -> Iterator[Tree]:
 def _explain(statement: list[Tree]) -> str:
     wrong, kinds = statement[-1], [token.kind for token in statement]
     before = kinds[-2] if len(kinds) > 1 else ""
+    opened = kinds.count("(") + kinds.count("{") - kinds.count(")") - kinds.count("}")
+    if opened > 0 and wrong.line > statement[0].line and statement[-2].line < wrong.line:
+        return f"syntax error: a bracket is never closed, or line {wrong.line} does not continue it"
     if wrong.kind == "=>" and "=>" in kinds[:-1] and before != "=>":
         return "`a => b => c` is ambiguous, as tools read it differently: add parentheses"
     if wrong.text == "+" and before in ("(", ","):

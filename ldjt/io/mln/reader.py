@@ -7,12 +7,11 @@ from collections.abc import Iterator, Sequence
 from ldjt.errors import ModelError, Place
 from ldjt.io.blog.expressions import label
 from ldjt.io.blog.lalr import Tree
-from ldjt.io.blog.older import with_domains
 from ldjt.io.mln.formulas import FirstOrder
 from ldjt.io.mln.lexer import parse
 from ldjt.io.mln.quantifiers import Quantifiers, cases, constant
 from ldjt.model.atoms import PRV, count
-from ldjt.model.domains import Domain, Numbered, Timestep
+from ldjt.model.domains import Domain, Numbered, Timestep, with_domains
 from ldjt.model.enrolment import named
 from ldjt.model.formulas import Formula, LogVar, Operation, Parameter, conjunction, exp, if_else, t
 from ldjt.model.model import Declaration, Model
@@ -26,7 +25,7 @@ def read_model(text: str, file: str) -> Model:
     prvs: dict[str, PRV] = {}
     parfactors: list[Parfactor] = []
     weights: list[Parameter] = []
-    words = {word for statement in statements for word in _words(statement)}
+    words = {word for statement in statements for word in statement.words()}
     quantifiers = Quantifiers(words)
     order = {"domain": 0, "bare": 1}
     for statement in sorted(statements, key=lambda statement: order.get(statement.kind, 2)):
@@ -53,12 +52,6 @@ def read_model(text: str, file: str) -> Model:
     with Blame(ModelError, Place(file)):
         declared, kept = with_domains((declared, tuple(parfactors)), _joined(domains, parfactors))
         return Model(kept, declare=declared, format="mln")
-
-
-def _words(tree: Tree) -> Iterator[str]:
-    yield tree.text
-    for child in tree.children:
-        yield from _words(child)
 
 
 def _list(statement: Tree, domains: dict[str, Domain]) -> None:
