@@ -75,6 +75,7 @@ cdef class Contract(Nested):
             layout.plan(&self.kept, kept, LANES)
             layout.plan(&self.summed, summed, BLOCK // padded(self.kept.width))
             self.find_streamed(layout)
+            self.plan.weighted = self.plan.varying == 2 and self.has_weighted_rows(layout, kept)
         if self.kept.tiles == 1 and 0 < <double>self.kept.size * self.summed.size <= FEW_TERMS:
             self.task = NULL
         self.tile_work = self.kept.width * (
@@ -103,6 +104,12 @@ cdef class Contract(Nested):
         layout.plan(&self.fan, fan, 16)
         self.tile_work = self.kept.width * (terms + self.fan.size * (1.5 + 0.1 * terms))
         return True
+
+    cdef bint has_weighted_rows(self, Layout layout, Axes kept) noexcept:
+        if self.kept.width < 8 or self.bring_forward(layout, 2, kept, False) != 1:
+            return False
+        cdef Py_ssize_t matrix = self.plan.operands[1]
+        return self.kept.runs[matrix] == self.kept.width and offsets(&self.kept, matrix)[1] == 1
 
     cdef void find_streamed(self, Layout layout) noexcept:
         """Look for a matrix too large for the cache, whose rows the processor cannot foresee."""

@@ -18,6 +18,8 @@ cdef struct Plan:
     # An operand whose rows are worth fetching ahead, or 0.
     Py_ssize_t streamed
     Py_ssize_t row_stride
+    # Whether two operands vary: one without kept axes, then one with contiguous lanes.
+    bint weighted
     bint maximum
 
 
@@ -31,12 +33,33 @@ cdef inline inlined load_rows(
     if pitch > here.lanes:
         for row in range(there.lanes):
             fill(terms + (row + 1) * pitch - 8, 8, 0)
+    if plan.weighted:
+        load_weighted_rows(plan, here, there, terms)
+        return
     for i in range(plan.loaded):
         array = plan.operands[i]
         source = plan.data[array] + start(plan.kept, here, array) + start(plan.summed, there, array)
         rows = offsets(plan.summed, array)
         for row in range(there.lanes):
             move_lanes(terms + row * pitch, here.lanes, source + rows[row], plan.kept, array, i > 0)
+
+
+cdef inline inlined load_weighted_rows(
+    const Plan* plan, const Tile* here, const Tile* there, double* terms
+) noexcept nogil:
+    """A vector times a matrix, in one pass."""
+    cdef Py_ssize_t row, lane, one = plan.operands[0], other = plan.operands[1]
+    cdef const double* vector = locate(plan, one, here, NULL, 0) + start(plan.summed, there, one)
+    cdef const double* matrix = locate(plan, other, here, NULL, 0)
+    cdef const double* source
+    cdef double weight
+    matrix += start(plan.summed, there, other)
+    for row in range(there.lanes):
+        weight = vector[offsets(plan.summed, one)[row]]
+        source = matrix + offsets(plan.summed, other)[row]
+        for lane in range(here.lanes):
+            terms[lane] = weight + source[lane]
+        terms += padded(here.lanes)
 
 
 cdef inline double* locate(

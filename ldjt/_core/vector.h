@@ -47,14 +47,13 @@ static inline INLINED double vector_exp(double x) {
     double shifted = x * 0x1.71547652b82fep0 + rounder;
     double k = shifted - rounder;
     double r = (x - k * LN2_HIGH) - k * LN2_LOW;
-    /* Taylor's series in two halves, which run side by side. */
+    /* (exp(r) - 1 - r) / r^2, interpolated at Chebyshev's nodes; the halves run side by side. */
     double r2 = r * r;
-    double even = 1.0 / 479001600, odd = 1.0 / 6227020800;
-    even = even * r2 + 1.0 / 3628800, odd = odd * r2 + 1.0 / 39916800;
-    even = even * r2 + 1.0 / 40320, odd = odd * r2 + 1.0 / 362880;
-    even = even * r2 + 1.0 / 720, odd = odd * r2 + 1.0 / 5040;
-    even = even * r2 + 1.0 / 24, odd = odd * r2 + 1.0 / 120;
-    even = even * r2 + 1.0 / 2, odd = odd * r2 + 1.0 / 6;
+    double even = 2.7620075879983367e-07, odd = 2.5100375832561234e-08;
+    even = even * r2 + 2.4801521322368692e-05, odd = odd * r2 + 2.7557268480310024e-06;
+    even = even * r2 + 0.0013888888917196719, odd = odd * r2 + 0.00019841269863040545;
+    even = even * r2 + 0.041666666666624164, odd = odd * r2 + 0.008333333333330065;
+    even = even * r2 + 0.5000000000000001, odd = odd * r2 + 0.16666666666666669;
     double series = 1.0 + (r + r2 * (even + r * odd));
     double result = from_bits(to_bits(series) + (to_bits(shifted) << 52));
     return x >= -708.0 ? result : 0.0;
