@@ -18,7 +18,8 @@ from ldjt.lve.elimination import Elimination, Options, Site, eliminate
 from ldjt.lve.operators import NotLifted
 from ldjt.lve.shapes import Atom, Logvar, Parfactor, prv_of
 from ldjt.plan import steps
-from ldjt.plan.tables import LARGE_GAIN, Tensor, size_of
+from ldjt.plan.tables import LARGE_GAIN, Table, Tensor, size_of
+from ldjt.plan.weights import ones
 
 
 class TooLarge(Exception):
@@ -55,6 +56,12 @@ class Outcome:
             (self.raised if factor.logvars else self.numbers).append(simple.tensor)
             return None
         return simple
+
+    def seeds(self) -> list[tuple[Table, Table]]:
+        """Each number beside ∂ log Z/∂number; unscaled, only up to a factor, to spare gcds."""
+        one = ones()
+        numbers = [*self.numbers, *self.raised]
+        return [(n.table, (steps.divide(one, n) if self.rescale else one).table) for n in numbers]
 
     def normalise(self, factor: Parfactor) -> Parfactor:
         """Divides each group's table by its largest entry, which becomes a number."""

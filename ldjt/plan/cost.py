@@ -83,8 +83,9 @@ def _scratch(tables: Sequence[Table]) -> int:
     return max((table.footprint() - table.size for table in tables), default=0)
 
 
-def _fresh_gain(table: Table) -> float:
+def _fresh_gain(table: Power | Polynomial) -> float:
     """Constants are rounded only after they have been raised, so their own gain does no harm."""
-    inherited = max((needed.gain for needed in table.inputs), default=1.0)
-    varying = max((needed.gain for needed in table.inputs if not needed.constant), default=1.0)
-    return table.gain / inherited * varying
+    base, times = (
+        (table.inputs[0], table.bound) if isinstance(table, Power) else (table.inputs[1], table.n)
+    )
+    return times * (1.0 if base.constant else base.gain)

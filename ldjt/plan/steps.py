@@ -211,7 +211,7 @@ class Polynomial(Step):
         self.n = n
         shape = (self.batch, histogram_count(n, self.s))
         super().__init__(("batch", "out"), shape, first, matrices.named("batch", "r", "s"))
-        self.gain = min(self.gain * max(n, 1), float(SATURATED))
+        self.gain = min(max(self.gain, matrices.table.gain * n), float(SATURATED))
 
     def settings(self) -> Hashable:
         return self.n

@@ -88,6 +88,9 @@ class Chooser:
         self.failures.append(Failure(route, schedule, reason))
         return None
 
+    def make_planner(self, shatterer: Shatterer, route: Route, options: Options) -> Planner:
+        return Planner(shatterer, route, options, self.settings.limit)
+
     def routes(self) -> list[Route]:
         job, structure = self.job, self.job.structure
         sparse = (
@@ -175,7 +178,8 @@ class Chooser:
         )
         options = Options(settings.maximum, settings.exact, settings.route != "printed", watched)
         key = job.rules, route, layout, options
-        planner = self.planners.setdefault(key, Planner(shatterer, route, options, settings.limit))
+        planner = self.planners.get(key) or self.make_planner(shatterer, route, options)
+        self.planners[key] = planner
         planner.shatterer = shatterer
         return Schedule(job, settings, planner, self._observations[layout], subjects, patience)
 

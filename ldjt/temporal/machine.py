@@ -9,17 +9,14 @@ import numpy as np
 
 from ldjt.lve.observations import Context, Observations
 from ldjt.model.problem import Weights
-from ldjt.plan import steps
-from ldjt.plan.arithmetic import Arithmetic, Routine, Row
-from ldjt.plan.gradient import descendants, gradients
-from ldjt.plan.tables import Slot, Table, Tensor, ancestry
-from ldjt.plan.weights import Array, ones
-from ldjt.temporal.stages import Stage
+from ldjt.plan.arithmetic import Arithmetic, Routine
+from ldjt.plan.gradient import descendants
+from ldjt.plan.tables import Table, ancestry
+from ldjt.plan.weights import Array
+from ldjt.temporal.stages import Mask, Stage
 
 # Routines keep their buffers, up to this many entries in all besides the latest one's.
 CACHED_ENTRIES = 1 << 22
-
-Mask = frozenset[int] | None
 
 
 class Readout(NamedTuple):
@@ -97,7 +94,7 @@ class Machine:
         """
 
         def make() -> Routine:
-            inputs, beta, found = self.adjoint(stage, [each.anchor for each in readouts], masks)
+            inputs, beta, found = stage.adjoint([each.anchor for each in readouts], masks)
             results = [[each.read(found[each.anchor])] for each in readouts]
             return self.arithmetic.compile(inputs, [beta, *results])
 
@@ -107,31 +104,6 @@ class Machine:
         if self.on_work:
             self.on_work(3 * len(steps) * stage.cost.seconds)
         return results
-
-    def adjoint(
-        self, stage: Stage, anchors: Sequence[Table], masks: tuple[Mask, Mask] = (None, None)
-    ) -> tuple[list[Row], Row, dict[Table, Table]]:
-        """The inputs of a stage run backwards (α, then β), the β before it, and ∂ log Z/∂anchor."""
-        incoming = [Slot(table.size) for table in stage.outputs]
-        seeds = [
-            pair
-            for i, pair in enumerate(zip(stage.outputs, incoming, strict=True))
-            if _in(i, masks[1])
-        ]
-        seeds += [(n.table, self._seed(n)) for n in (*stage.outcome.numbers, *stage.outcome.raised)]
-        slots = stage.before.slots
-        found = gradients(seeds, [*anchors, *(s for i, s in enumerate(slots) if _in(i, masks[0]))])
-        return [slots, incoming], [found.get(slot, slot) for slot in slots], found
-
-    def _seed(self, number: Tensor) -> Table:
-        # Exact answers are normalised at the end, and a quotient here would only add gcds.
-        return (
-            ones().table if self.arithmetic.name == "exact" else steps.divide(ones(), number).table
-        )
-
-
-def _in(number: int, mask: Mask) -> bool:
-    return mask is None or number in mask
 
 
 def carried(stage: Stage, mask: frozenset[int], anchors: Sequence[Table]) -> frozenset[int]:

@@ -29,7 +29,7 @@ from ldjt.temporal.sweep import Reply, Sweep, Weightless
 
 _EPSILON = 1.2e-16
 # Pairs of a rounding error and the most seconds that high precision may take to avoid it.
-_WORTH = ((1e-10, 1.0), (1e-8, 20.0), (1e-6, 600.0))
+_WORTH = ((1e-10, 0.5), (1e-8, 5.0), (1e-6, 600.0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,10 +18,15 @@ from ldjt.lve.shapes import Atom, Parfactor, prv_of, timeless
 from ldjt.lve.shatter import Shatterer, Situation
 from ldjt.lve.split import Refinement, split
 from ldjt.plan import steps
+from ldjt.plan.arithmetic import Row
 from ldjt.plan.cost import Cost, cost_of
-from ldjt.plan.tables import Table, Tensor
+from ldjt.plan.gradient import gradients
+from ldjt.plan.tables import Slot, Table, Tensor
 from ldjt.temporal.messages import Form, Message, form_of, gathered
 from ldjt.temporal.routes import Route
+
+# The tables of a message whose β is computed; None for all.
+Mask = frozenset[int] | None
 
 
 class Stuck(Exception):
@@ -71,6 +76,22 @@ class Stage:
         for site in self.outcome.sites:
             found.setdefault(timeless(site.prv), []).append(site)
         return found
+
+    def adjoint(
+        self, anchors: Sequence[Table], masks: tuple[Mask, Mask] = (None, None)
+    ) -> tuple[list[Row], Row, dict[Table, Table]]:
+        """The stage run backwards: its inputs (α, then β), the β before it, and ∂ log Z/∂anchor."""
+        incoming = [Slot(table.size) for table in self.outputs]
+        seeds = [(self.outputs[i], incoming[i]) for i in _masked(masks[1], len(incoming))]
+        seeds += self.outcome.seeds()
+        slots = self.before.slots
+        found = gradients(seeds, [*anchors, *(slots[i] for i in _masked(masks[0], len(slots)))])
+        # A β that nobody needs may hold anything.
+        return [slots, incoming], [found.get(slot, slot) for slot in slots], found
+
+
+def _masked(mask: Mask, count: int) -> Iterable[int]:
+    return range(count) if mask is None else sorted(mask)
 
 
 class Planner:

@@ -15,9 +15,9 @@ from ldjt.lve.shapes import Logvar
 from ldjt.plan import steps as array_steps
 from ldjt.plan.tables import Table, Tensor
 from ldjt.plan.weights import Array, Plain
-from ldjt.temporal.machine import Machine, Mask, Readout, carried
+from ldjt.temporal.machine import Machine, Readout, carried
 from ldjt.temporal.schedule import Excursion, Leg, Schedule, Target
-from ldjt.temporal.stages import Stage
+from ldjt.temporal.stages import Mask, Stage
 from ldjt.temporal.subjects import Subject
 from ldjt.temporal.tape import PIECE_ENTRIES, Piece, Tape
 
