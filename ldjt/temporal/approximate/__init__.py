@@ -1,0 +1,1 @@
+"""Approximate inference, for when it is asked for and no exact route is cheap."""
