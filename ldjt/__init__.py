@@ -1,0 +1,176 @@
+"""Exact lifted inference in temporal probabilistic relational models.
+
+Each name is imported when it is first used, so that importing the package costs nothing.
+"""
+
+__version__ = "0.1.0"
+
+TYPE_CHECKING = False  # as typing's, which is slow to import
+if TYPE_CHECKING:
+    from ldjt._core import set_threads
+    from ldjt.api.answer import Answer
+    from ldjt.api.engine import Engine
+    from ldjt.api.examples import example
+    from ldjt.api.explain import Explanation, explain
+    from ldjt.api.fit import Fit, fit
+    from ldjt.api.inputs import read_evidence
+    from ldjt.api.mpe import World, mpe
+    from ldjt.api.result import Result
+    from ldjt.api.run import run
+    from ldjt.api.simulate import Sample, simulate
+    from ldjt.api.sweep import Sweep, sweep
+    from ldjt.errors import (
+        EvidenceError,
+        ImpossibleEvidenceError,
+        LdjtError,
+        ModelError,
+        QueryError,
+        TooLargeError,
+    )
+    from ldjt.io.models import dumps, load, loads
+    from ldjt.model import (
+        PRV,
+        Bernoulli,
+        Binomial,
+        Boolean,
+        Categorical,
+        ClosedWorld,
+        Conditional,
+        Domain,
+        Fixed,
+        Gaussian,
+        Input,
+        Integer,
+        Model,
+        NegativeBinomial,
+        Observation,
+        Parameter,
+        Parfactor,
+        Poisson,
+        Query,
+        Real,
+        SoftEvidence,
+        Table,
+        Timestep,
+        among,
+        count,
+        exp,
+        histogram,
+        if_else,
+        log,
+        logistic,
+        maximum,
+        minimum,
+        sqrt,
+        t,
+    )
+    from ldjt.temporal.approximate.methods import TAMe, Window
+
+__all__ = [
+    "PRV",
+    "Answer",
+    "Bernoulli",
+    "Binomial",
+    "Boolean",
+    "Categorical",
+    "ClosedWorld",
+    "Conditional",
+    "Domain",
+    "Engine",
+    "EvidenceError",
+    "Explanation",
+    "Fit",
+    "Fixed",
+    "Gaussian",
+    "ImpossibleEvidenceError",
+    "Input",
+    "Integer",
+    "LdjtError",
+    "Model",
+    "ModelError",
+    "NegativeBinomial",
+    "Observation",
+    "Parameter",
+    "Parfactor",
+    "Poisson",
+    "Query",
+    "QueryError",
+    "Real",
+    "Result",
+    "Sample",
+    "SoftEvidence",
+    "Sweep",
+    "TAMe",
+    "Table",
+    "Timestep",
+    "TooLargeError",
+    "Window",
+    "World",
+    "__version__",
+    "among",
+    "count",
+    "dumps",
+    "example",
+    "exp",
+    "explain",
+    "fit",
+    "histogram",
+    "if_else",
+    "load",
+    "loads",
+    "log",
+    "logistic",
+    "maximum",
+    "minimum",
+    "mpe",
+    "read_evidence",
+    "run",
+    "set_threads",
+    "simulate",
+    "sqrt",
+    "sweep",
+    "t",
+]
+
+# Whatever is not listed here comes from ldjt.model.
+_HOMES = {
+    "ldjt._core": ("set_threads",),
+    "ldjt.api.answer": ("Answer",),
+    "ldjt.api.engine": ("Engine",),
+    "ldjt.api.examples": ("example",),
+    "ldjt.api.explain": ("Explanation", "explain"),
+    "ldjt.api.fit": ("Fit", "fit"),
+    "ldjt.api.inputs": ("read_evidence",),
+    "ldjt.api.mpe": ("World", "mpe"),
+    "ldjt.api.result": ("Result",),
+    "ldjt.api.run": ("run",),
+    "ldjt.api.simulate": ("Sample", "simulate"),
+    "ldjt.api.sweep": ("Sweep", "sweep"),
+    "ldjt.errors": (
+        "EvidenceError",
+        "ImpossibleEvidenceError",
+        "LdjtError",
+        "ModelError",
+        "QueryError",
+        "TooLargeError",
+    ),
+    "ldjt.io.models": ("dumps", "load", "loads"),
+    "ldjt.temporal.approximate.methods": ("TAMe", "Window"),
+}
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+# Hidden from type checkers, which would otherwise accept any name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name):
+        if name not in __all__:
+            raise AttributeError(f"module 'ldjt' has no attribute {name!r}")
+        from importlib import import_module
+
+        home = next((home for home, names in _HOMES.items() if name in names), "ldjt.model")
+        value = globals()[name] = getattr(import_module(home), name)
+        return value

@@ -1,0 +1,149 @@
+"""The options that commands share, and what they come to in the API's terms."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any
+
+from ldjt._core import set_threads
+from ldjt.api.inputs import Dataset, gather, queries_of, read_evidence
+from ldjt.cli.bar import Bar
+from ldjt.errors import LdjtError
+from ldjt.io import models
+from ldjt.model.evidence import ClosedWorld
+from ldjt.model.model import Model
+from ldjt.temporal.routes import ROUTES
+
+
+def add_inputs(parser: argparse.ArgumentParser) -> None:
+    """The model, its evidence and queries, and the limits on the work."""
+    parser.add_argument("model", metavar="MODEL", help="a .blog or .mln file")
+    group = parser.add_argument_group("model, evidence and queries (each may be repeated)")
+    for flag, metavar, kind, text in (
+        ("--evidence", "FILE", str, "a table, a .db file, or - for standard input"),
+        ("--facts", "NAME=FILE", pair, "a table that lists the true atoms of a variable"),
+        ("--closed-world", "NAME", str, "atoms of this variable that are not given are false"),
+        ("--query", "TEXT", str, "a query, asked after those of the model file"),
+        ("--set", "NAME=VALUE", pair, "another value for a parameter"),
+        ("--size", "TYPE=N", pair, "another size for a domain"),
+    ):
+        group.add_argument(flag, metavar=metavar, type=kind, action="append", default=[], help=text)
+    group = parser.add_argument_group("time")
+    group.add_argument("--now", metavar="STEP", help="the present: a step or a date")
+    group.add_argument("--time", metavar="COLUMN", help="the tables' time column")
+    group.add_argument("--start", metavar="TIME", help="the time of the first step")
+    group.add_argument("--every", metavar="PERIOD", help="times are dates: day, week, month, year")
+    group.add_argument("--sequence", metavar="COLUMN", help="the column that names separate runs")
+    group = parser.add_argument_group("work")
+    group.add_argument("--memory", metavar="SIZE", help="the limit on memory (default: 4G)")
+    group.add_argument("--route", default="auto", help=f"one of {', '.join(ROUTES)}")
+    group.add_argument("--threads", metavar="N", type=positive, help="the most threads to use")
+    parser.add_argument("--json", action="store_true", help="write one JSON object")
+
+
+def add_approximation(parser: argparse.ArgumentParser) -> None:
+    """`--exact`, and `--approximate` with its parameters."""
+    add = parser.add_argument_group("precision").add_argument
+    add("--exact", action="store_true", help="compute with fractions")
+    add("--approximate", action="store_true", help="allow approximate answers")
+    add("--tolerance", metavar="E", type=float, help="the error to aim for (default: 1e-5)")
+    add("--max-window", metavar="N", type=int, help="the most steps of history to keep apart")
+    add("--tame", action="store_true", help="approximate, and merge nearly equal groups (TAMe)")
+    add("--tame-radius", metavar="R", type=float, help="the cosine distance of neighbours")
+    add("--tame-every", metavar="N", type=int, help="the steps between merges")
+    add("--tame-significance", metavar="P", type=float, help="the level of the clusters' test")
+
+
+def load(args: argparse.Namespace) -> tuple[Model, Dataset]:
+    """The model as the options change it, with `--query` among its queries, and the evidence."""
+    model = load_model(args)
+    sizes = {name: whole(name, text) for name, text in once("--size", args.size).items()}
+    if sizes:
+        model = model.with_sizes(sizes)
+    if args.set:
+        model = model.with_parameters(once("--set", args.set))
+    model = with_queries(model, args)
+    return model, load_evidence(model, args, args.evidence)
+
+
+def load_model(args: argparse.Namespace) -> Model:
+    if args.threads is not None:
+        set_threads(args.threads)
+    return models.load(args.model)
+
+
+def with_queries(model: Model, args: argparse.Namespace) -> Model:
+    added = queries_of(model, args.query)
+    return model.with_queries([*model.queries, *added]) if added else model
+
+
+def load_evidence(model: Model, args: argparse.Namespace, files: list[str]) -> Dataset:
+    read = read_evidence(model, *files, facts=args.facts, sequence=args.sequence, **clock(args))
+    return gather(model, [read, *map(ClosedWorld, args.closed_world)])
+
+
+def clock(args: argparse.Namespace) -> dict[str, Any]:
+    return {"time": args.time, "start": args.start, "every": args.every}
+
+
+def keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """`now`, `route` and `memory`; after `add_approximation`, also `exact` and `approximate`."""
+    found = {"now": args.now, "route": args.route, "memory": args.memory}
+    if "approximate" in args:
+        found.update(exact=args.exact, approximate=_method(args))
+    return found
+
+
+def _method(args: argparse.Namespace) -> object:
+    def given(**options: Any) -> dict[str, Any]:
+        return {name: value for name, value in options.items() if value is not None}
+
+    window = given(tolerance=args.tolerance, max_steps=args.max_window)
+    merging = given(
+        radius=args.tame_radius, every=args.tame_every, significance=args.tame_significance
+    )
+    if merging and not args.tame:
+        raise LdjtError(f"--tame-{next(iter(merging))} needs --tame")
+    if not (args.approximate or args.tame):
+        if window:
+            raise LdjtError("--tolerance and --max-window need --approximate")
+        return False
+    from ldjt.temporal.approximate.methods import TAMe, Window
+
+    return TAMe(window=Window(**window), **merging) if args.tame else Window(**window)
+
+
+def progress() -> Bar:
+    """A bar to pass as `progress`; leaving its `with` block wipes it."""
+    return Bar()
+
+
+def pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (equals and name.strip() and value.strip()):
+        raise argparse.ArgumentTypeError(f"found {text!r}, expected a name, = and a value")
+    return name.strip(), value.strip()
+
+
+def positive(text: str) -> int:
+    if not re.fullmatch(r"[1-9]\d{0,8}", text, re.ASCII):
+        raise argparse.ArgumentTypeError(f"found {text!r}, expected a whole number above 0")
+    return int(text)
+
+
+def once(flag: str, pairs: list[tuple[str, str]]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for name, value in pairs:
+        if found.setdefault(name, value) != value:
+            raise LdjtError(f"{flag} gives {name} two values: {found[name]} and {value}")
+    return found
+
+
+def whole(name: str, text: str) -> int:
+    """A domain's size: `1000`, `1_000` or `1e3`."""
+    match = re.fullmatch(r"(\d[\d_]{0,30})(?:[eE]\+?(\d\d?))?", text.strip(), re.ASCII)
+    if match is None:
+        fault = "negative" if text.startswith("-") else "no size"
+        raise LdjtError(f"--size {name}: {text} is {fault}, expected a whole number such as 1000")
+    return int(match[1].replace("_", "") + "0" * int(match[2] or 0))
