@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
+from pathlib import Path
 from typing import Any
 
 from ldjt._core import set_threads
 from ldjt.api.inputs import Dataset, gather, queries_of, read_evidence
 from ldjt.cli.bar import Bar
-from ldjt.errors import LdjtError
+from ldjt.errors import LdjtError, Place
 from ldjt.io import models
 from ldjt.model.evidence import ClosedWorld
 from ldjt.model.model import Model
@@ -112,6 +114,25 @@ def _method(args: argparse.Namespace) -> object:
     from ldjt.temporal.approximate.methods import TAMe, Window
 
     return TAMe(window=Window(**window), **merging) if args.tame else Window(**window)
+
+
+def check_outputs(args: argparse.Namespace, *outputs: str | None) -> None:
+    """Refuses a file that cannot be written, or that the command also reads or writes."""
+    taken = [args.model, *args.evidence, *(file for _, file in args.facts)]
+    for name in outputs:
+        if name is None or name == "-":
+            continue
+        path = Path(name)
+        if path.is_dir() or not path.parent.is_dir():
+            fault = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
+        elif not os.access(path if path.exists() else path.parent, os.W_OK):
+            fault = "permission denied"
+        elif any(path.resolve() == Path(other).resolve() for other in taken):
+            fault = "the command already uses it for something else"
+        else:
+            taken.append(name)
+            continue
+        raise LdjtError(f"cannot write the file: {fault}", Place(name))
 
 
 def progress() -> Bar:

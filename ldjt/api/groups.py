@@ -1,0 +1,111 @@
+"""The groups that a query with logical variables is answered for, by the individuals' names."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import cast
+
+import numpy as np
+
+from ldjt.errors import QueryError, TooLargeError
+from ldjt.limits import MAX_LISTED
+from ldjt.model.domains import label
+from ldjt.model.members import Members
+from ldjt.model.population import Population
+from ldjt.plan.weights import Array
+from ldjt.temporal.subjects import Audience
+
+
+class Groups:
+    """Row m of the audience is a group of individuals, or of tuples, who share an answer."""
+
+    def __init__(self, audience: Audience) -> None:
+        self.audience = audience
+        self.logvars = [name for name, _ in audience.scope.logvars]
+        self.populations = [cast(Population, each.population) for each in audience.partitions]
+
+    def _admitted(self, position: int) -> Members:
+        limits = (m for name, m in self.audience.scope.members if name == self.logvars[position])
+        return reduce(Members.__and__, limits, self.populations[position].everyone)
+
+    def label(self, row: int) -> str | None:
+        """A lone individual's name, or else the group as a model file would write it."""
+        if len(self.logvars) == 1 and self.audience.sizes[row] == 1:
+            return self.populations[0].name_of(self.audience.members(row)[0].edges[0])
+        return self.audience.describe(row)
+
+    def labels(self, rows: Array) -> list[str | None]:
+        if len(self.logvars) != 1:
+            return list(map(self.label, rows.tolist()))
+        partition, groups = self.audience.partitions[0], self.audience.groups[rows, 0]
+        leaders = np.where(partition.sizes[groups] == 1, partition.leaders[groups], -1).tolist()
+        name_of = self.populations[0].name_of
+        return [
+            self.label(row) if leader < 0 else name_of(leader)
+            for row, leader in zip(rows.tolist(), leaders, strict=True)
+        ]
+
+    @cached_property
+    def _pairs(self) -> list[tuple[int, int]]:
+        """The positions of logical variables that could stand for one individual."""
+        domains = [domain for _, domain in self.audience.scope.logvars]
+        pairs = itertools.combinations(range(len(domains)), 2)
+        return [(i, j) for i, j in pairs if domains[i] == domains[j]]
+
+    def holding(self, names: Sequence[object]) -> Array | None:
+        """Which rows hold this tuple of individuals; None if it is of other types."""
+        audience = self.audience
+        if len(names) != len(self.logvars):
+            return None
+        indices = [p.find(label(name)) for p, name in zip(self.populations, names, strict=True)]
+        if min(indices, default=-1) < 0:
+            return None
+        found = np.ones(len(audience.sizes), dtype=bool)
+        for position, (partition, index) in enumerate(
+            zip(audience.partitions, indices, strict=True)
+        ):
+            found &= index in self._admitted(position)
+            found &= audience.groups[:, position] == partition.groups_at(index)
+        for i, j in self._pairs:
+            found &= (audience.twins[:, i] == audience.twins[:, j]) == (indices[i] == indices[j])
+        return found
+
+    def stranger(self, names: Sequence[object]) -> QueryError:
+        """Why `holding` gave None."""
+        for population, name in zip(self.populations, map(label, names), strict=False):
+            if len(names) == len(self.logvars) and population.find(name) < 0:
+                return QueryError(population.unknown(name))
+        return QueryError(
+            f"found {len(names)} individual(s), but the query has {len(self.logvars)} logical "
+            "variable(s)"
+        )
+
+    def individuals(self, rows: Array) -> tuple[Array, Array]:
+        """Each tuple of individuals in these rows, in order, and its row's place among them."""
+        audience = self.audience
+        if (total := int(audience.sizes[rows].sum())) > MAX_LISTED:
+            raise TooLargeError(
+                f"{total:,} individuals are too many to list: the limit is {MAX_LISTED:,}"
+            )
+        if len(self.logvars) == 1 and (admitted := self._admitted(0)).size <= MAX_LISTED:
+            people = np.concatenate([np.arange(0), *(np.arange(*r) for r in admitted.ranges())])
+            place_of = np.full(len(audience.partitions[0].sizes), -1)
+            place_of[audience.groups[rows, 0]] = np.arange(len(rows))
+            places = place_of[audience.partitions[0].groups_at(people)]
+            return people[places >= 0, None], places[places >= 0]
+        found = sorted(
+            (*people, place)
+            for place, row in enumerate(rows.tolist())
+            for people in self._tuples(row)
+        )
+        table = np.array(found, dtype=np.int64).reshape(len(found), len(self.logvars) + 1)
+        return table[:, :-1], table[:, -1]
+
+    def _tuples(self, row: int) -> list[tuple[int, ...]]:
+        twins, members = self.audience.twins[row].tolist(), self.audience.members(row)
+        choices = [m if twins[i] == i else [-1] for i, m in enumerate(members)]
+        tuples = (tuple(chosen[i] for i in twins) for chosen in itertools.product(*choices))
+        apart = [(i, j) for i, j in self._pairs if twins[i] != twins[j]]
+        return [each for each in tuples if all(each[i] != each[j] for i, j in apart)]

@@ -1,0 +1,235 @@
+"""What a run gives: log Z and the answers, held as arrays until one is asked for."""
+
+from __future__ import annotations
+
+import math
+import operator
+import os
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from copy import copy
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
+
+import numpy as np
+
+from ldjt.api.answer import Answer
+from ldjt.api.inputs import Moment, QueryLike, query_of, step_of
+from ldjt.api.series import Series, Setting
+from ldjt.errors import QueryError
+from ldjt.model.model import Model
+from ldjt.model.names import listing, suggest
+from ldjt.plan.weights import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+    from ldjt.temporal.solve import Solution
+
+
+class Part(NamedTuple):
+    """One sequence's share of a result."""
+
+    setting: Setting
+    solution: Solution
+    series: list[Series]
+
+
+class Result(Sequence[Answer]):
+    """The answers, in the order of the sequences, the queries, the steps and the groups."""
+
+    def __init__(self, model: Model, parts: Sequence[Part]) -> None:
+        self._model = model
+        self._hold(parts)
+
+    def _hold(self, parts: Sequence[Part]) -> None:
+        self._parts = parts
+        self._series = [series for part in parts for series in part.series]
+        self._starts = [0, *accumulate(map(len, self._series))]
+
+    def _with(self, parts: Sequence[Part]) -> Result:
+        result = copy(self)
+        result._hold(parts)
+        return result
+
+    @property
+    def log_z(self) -> float:
+        """The log of the total weight of the evidence; the sum over all sequences."""
+        return math.fsum(part.solution.log_z for part in self._parts)
+
+    @property
+    def z(self) -> Any:
+        """In exact mode, that weight as a `gmpy2.mpq`; otherwise None."""
+        weights = [part.solution.z for part in self._parts]
+        return None if weights[0] is None else math.prod(weights)
+
+    @property
+    def now(self) -> int:
+        """The present; of several sequences, the latest."""
+        return max(part.setting.now for part in self._parts) + self._model.first_step
+
+    @property
+    def grounded(self) -> list[str]:
+        """The types whose logical variables had to be grounded."""
+        return sorted({domain for part in self._parts for domain in part.solution.grounded})
+
+    @property
+    def approximate(self) -> dict[str, Any] | None:
+        """How the answers are approximate, in the sequence where they are most so; else None."""
+        found = filter(None, (part.solution.approximate for part in self._parts))
+        return max(found, key=lambda how: how.get("estimated_error") or 0, default=None)
+
+    @property
+    def statistics(self) -> dict[str, Any]:
+        """The route, the seconds for planning and running, and the largest table."""
+        every = [part.solution.statistics for part in self._parts]
+        found = dict(every[0])
+        for key, first in found.items():
+            values = [each[key] for each in every if key in each]
+            if isinstance(first, str):
+                found[key] = " | ".join(dict.fromkeys(values))
+            elif isinstance(first, int | float):
+                found[key] = sum(values) if key.endswith("seconds") else max(values)
+        return found
+
+    @property
+    def sequences(self) -> dict[str, Result]:
+        """Each sequence's own result; empty if the evidence has no sequence column."""
+        named = ((part.setting.sequence, part) for part in self._parts)
+        return {name: self._with([part]) for name, part in named if name is not None}
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    @overload
+    def __getitem__(self, index: int) -> Answer: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Answer]: ...
+    def __getitem__(self, index: int | slice) -> Answer | list[Answer]:
+        if isinstance(index, slice):
+            return [self[position] for position in range(len(self))[index]]
+        if not hasattr(index, "__index__"):
+            raise TypeError("a Result is indexed by position; answer() and select() take a query")
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"there is no answer {index}: the result has {len(self)}")
+        position = operator.index(index) % len(self)
+        number = bisect_right(self._starts, position) - 1
+        series = self._series[number]
+        return Answer(series, *divmod(position - self._starts[number], len(series.rows)))
+
+    def __iter__(self) -> Iterator[Answer]:
+        for series in self._series:
+            for position in range(len(series)):
+                yield Answer(series, *divmod(position, len(series.rows)))
+
+    def select(
+        self,
+        query: QueryLike | int | None = None,
+        *,
+        individual: object = None,
+        asked_at: Moment = None,
+        step: Moment = None,
+    ) -> Result:
+        """The answers to one query (or the query at that position), for one individual (or tuple
+        of them), asked at one step, or about one step. Steps may be dates.
+        """
+        parts = [part._replace(series=self._to_query(part.series, query)) for part in self._parts]
+        if individual is not None:
+            names = individual if isinstance(individual, tuple) else (individual,)
+            parts = _for_individual(parts, names)
+        for moment, column in ((asked_at, "asked"), (step, "steps")):
+            if moment is not None:
+                wanted = step_of(moment, self._model, parts[0].setting.calendar)
+                parts = [_at(part, column, wanted + self._model.first_step) for part in parts]
+        return self._with(parts)
+
+    def _to_query(self, series: list[Series], query: QueryLike | int | None) -> list[Series]:
+        if query is None:
+            return series
+        if isinstance(query, int):
+            if not -len(series) <= query < len(series):
+                raise QueryError(f"there is no query {query}: {len(series)} were asked")
+            return [series[query]]
+        texts = [each.text for each in series]
+        known = isinstance(query, str) and query in texts
+        text = str(query) if known else repr(query_of(self._model, query))
+        if text not in texts:
+            others = f"the queries are {listing(texts)}" if texts else "nothing was"
+            raise QueryError(f"{text} was not asked: {others}{suggest(text, texts)}")
+        return [series[texts.index(text)]]
+
+    def answer(
+        self,
+        query: QueryLike | int | None = None,
+        *,
+        individual: object = None,
+        asked_at: Moment = None,
+        step: Moment = None,
+    ) -> Answer:
+        """The one answer that `select` leaves."""
+        found = self.select(query, individual=individual, asked_at=asked_at, step=step)
+        if len(found) != 1:
+            advice = "; narrow them by query, individual, step or sequence" * (len(found) > 1)
+            raise QueryError(f"{len(found)} answers match, expected 1{advice}")
+        return found[0]
+
+    def to_numpy(self, *, log: bool = False) -> Array:
+        """The probabilities of one query, or their logs.
+
+        The axes are: the steps at which it is asked, if it is a standing query; the groups, if it
+        has logical variables; then one for each of its items.
+        """
+        if len(self._series) != 1:
+            raise QueryError(
+                f"an array holds one query of one sequence, but there are {len(self._series)}; "
+                "choose with select(query) or sequences[name]"
+            )
+        (series,) = self._series
+        axes = [len(series.times)] * series.query.standing + [len(series.rows)] * series.grouped
+        axes = axes if len(series) else [len(series.times), len(series.rows)]
+        return np.array(series.logs if log else series.probabilities).reshape(*axes, *series.shape)
+
+    def to_frame(self, *, by_individual: bool = False, summary: bool = False) -> DataFrame:
+        """A tidy frame with a row for each answer and value.
+
+        `by_individual` lists each group's members, in a column for each logical variable.
+        `summary` gives a count one row, with its mean and quantiles.
+        """
+        from ldjt.api import tidy
+
+        return tidy.answers(self._series, by_individual=by_individual, summary=summary).to_frame()
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """Draws a panel for each thing asked about, and saves the figure if `path` is given."""
+        from ldjt.api import plot
+
+        return plot.draw(self._series, path)
+
+    def __repr__(self) -> str:
+        from ldjt.api import report
+
+        return "\n".join([*report.heading(self), *report.text(self._series, most=report.SHOWN)])
+
+    def _repr_html_(self) -> str:
+        from ldjt.api import report
+
+        return report.html(self._series, report.heading(self))
+
+
+def _for_individual(parts: list[Part], names: tuple[object, ...]) -> list[Part]:
+    narrowed = []
+    for part in parts:
+        holding = ((each, each.groups.holding(names)) for each in part.series)
+        series = [each.narrowed(rows=rows) for each, rows in holding if rows is not None]
+        narrowed.append(part._replace(series=series))
+    every = [each for part in parts for each in part.series]
+    if every and not any(part.series for part in narrowed):
+        raise max(every, key=lambda each: each.grouped).groups.stranger(names)
+    return narrowed
+
+
+def _at(part: Part, column: str, step: int) -> Part:
+    timed = ((each, getattr(each, column)) for each in part.series)
+    series = [each.narrowed(times=steps == step) for each, steps in timed if steps is not None]
+    return part._replace(series=[each for each in series if len(each.times)])

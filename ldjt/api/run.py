@@ -1,0 +1,90 @@
+"""The batch call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from ldjt.api import inputs
+from ldjt.api.inputs import EvidenceLike, ModelLike, Moment, Progress, Queries
+from ldjt.api.result import Part, Result
+from ldjt.api.series import Series, Setting
+from ldjt.errors import ImpossibleEvidenceError, LdjtError
+from ldjt.model.problem import Problem, Question
+from ldjt.model.queries import Query
+from ldjt.temporal.settings import Settings
+from ldjt.temporal.solve import Solution, job_of, solve
+
+if TYPE_CHECKING:
+    from ldjt.io.tables import Calendar
+    from ldjt.temporal.approximate.methods import Method
+
+
+def run(
+    model: ModelLike,
+    evidence: EvidenceLike = (),
+    queries: Queries = None,
+    *,
+    now: Moment = None,
+    exact: bool = False,
+    approximate: bool | Method = False,
+    route: str = "auto",
+    memory: float | str | None = None,
+    progress: Progress = None,
+) -> Result:
+    """Answers queries, given the model's own evidence and `evidence`.
+
+    Without `queries`, the model's own are asked. `now` is the present, a step or a date; it is
+    otherwise the latest step with evidence. `exact` computes with fractions. `approximate` allows
+    a `Window` or a `TAMe`. `progress` is called with each advance of the work, and the whole.
+    """
+    method = inputs.method_of(approximate, exact=exact)
+    settings = inputs.settings(route, memory, exact)
+    given = inputs.problems(model, evidence, queries)
+    if progress is not None:
+        shares = len(given.problems)
+        settings = replace(settings, progress=lambda done, whole: progress(done, whole * shares))
+    present = given.step(now)
+    parts = []
+    for name, problem in given.problems.items():
+        try:
+            solution = _solve(problem, present, settings, method)
+        except LdjtError as error:
+            raise located(error, given.model.first_step, given.calendar, name) from None
+        setting = Setting(problem.structure, solution.now, given.calendar, name)
+        parts.append(part_of(setting, solution, given.queries, problem.questions))
+    return Result(given.model, parts)
+
+
+def _solve(
+    problem: Problem, now: int | None, settings: Settings, method: Method | None
+) -> Solution:
+    job = job_of(problem, now)
+    if method is not None:
+        from ldjt.temporal.approximate import solve_approximately
+
+        return solve_approximately(job, problem.questions, settings, method)
+    if settings.route == "printed":
+        from ldjt.temporal.printed import solve_as_printed
+
+        return solve_as_printed(job, problem.questions, settings)
+    return solve(job, problem.questions, settings)
+
+
+def part_of(
+    setting: Setting, solution: Solution, queries: Iterable[Query], questions: Iterable[Question]
+) -> Part:
+    asked = zip(queries, questions, solution.posteriors, strict=True)
+    return Part(setting, solution, [Series(setting, *each) for each in asked])
+
+
+def located(
+    error: LdjtError, first_step: int, calendar: Calendar | None, sequence: str | None = None
+) -> LdjtError:
+    """The refusal with what the engine does not know: its step's date, and its sequence."""
+    if calendar and isinstance(error, ImpossibleEvidenceError) and error.step is not None:
+        error.message += f" (step {error.step} is {calendar.label(error.step - first_step)})"
+    if sequence is not None:
+        error.message = f"in sequence {sequence}, {error.message}"
+    return error

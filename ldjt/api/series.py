@@ -1,0 +1,162 @@
+"""All the answers to one query, as arrays."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ldjt.api.groups import Groups
+from ldjt.lve.distinctions import references
+from ldjt.model.problem import Question, Structure, Tally
+from ldjt.model.queries import Query
+from ldjt.plan.weights import Array
+
+if TYPE_CHECKING:
+    from ldjt.io.tables import Calendar
+    from ldjt.temporal.solve import Posterior
+
+KINDS = ("smoothed", "filtered", "predicted", "static")
+# The quantiles that summarise a count: its median, and its 50% and 95% credible intervals.
+LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+SUMMARY = ("mean", *(f"q{100 * level:g}" for level in LEVELS))
+
+
+class Setting(NamedTuple):
+    """What the answers of one sequence share. `now` counts from 0."""
+
+    structure: Structure
+    now: int
+    calendar: Calendar | None = None
+    sequence: str | None = None
+
+    def date(self, step: int) -> str | None:
+        """The date of a step as the user counts them."""
+        first = self.structure.first_step
+        return None if self.calendar is None else self.calendar.label(step - first)
+
+
+class Series:
+    """The answers at some of a posterior's steps (`times`), for some of its groups (`rows`).
+
+    Tables have the axes (times, rows, joint values). Steps count as the user counts them.
+    """
+
+    def __init__(
+        self, setting: Setting, query: Query, question: Question, posterior: Posterior
+    ) -> None:
+        self.setting, self.query, self.question = setting, query, question
+        self.posterior, self.text = posterior, question.text
+        self.times, self.rows = map(np.arange, posterior.logs.shape[:2])
+        self.shape = posterior.logs.shape[2:]
+        self.is_count = len(question.items) == 1 and isinstance(question.items[0], Tally)
+        self.grouped = bool(question.scope.logvars)
+
+    def narrowed(self, times: Any = slice(None), rows: Any = slice(None)) -> Series:
+        part = Series(self.setting, self.query, self.question, self.posterior)
+        part.times, part.rows = self.times[times], self.rows[rows]
+        return part
+
+    def __len__(self) -> int:
+        return len(self.times) * len(self.rows)
+
+    def _table(self, whole: Array) -> Array:
+        table = whole.reshape(*whole.shape[:2], math.prod(self.shape))
+        if table.shape[:2] != (len(self.times), len(self.rows)):
+            table = table[self.times[:, None], self.rows]
+        return table
+
+    @cached_property
+    def logs(self) -> Array:
+        # Rounding can leave a certainty a hair above one.
+        return _frozen(np.minimum(self._table(self.posterior.logs), 0.0))
+
+    @cached_property
+    def fractions(self) -> Array | None:
+        whole = self.posterior.fractions
+        return None if whole is None else self._table(whole)
+
+    @cached_property
+    def probabilities(self) -> Array:
+        exact = self.fractions
+        return _frozen(np.exp(self.logs) if exact is None else exact.astype(np.float64))
+
+    @cached_property
+    def ranges(self) -> list[Sequence[str] | range]:
+        """The values of each item."""
+        predicates = self.setting.structure.predicates
+        return [
+            range(size) if isinstance(item, Tally) else predicates[item.predicate].values
+            for item, size in zip(self.question.items, self.shape, strict=True)
+        ]
+
+    @cached_property
+    def values(self) -> Sequence[Any]:
+        ranges = self.ranges
+        return ranges[0] if len(ranges) == 1 else tuple(itertools.product(*ranges))
+
+    @property
+    def value_labels(self) -> Sequence[str | int]:
+        """A joint value in one cell."""
+        joint = len(self.shape) > 1
+        return [", ".join(map(str, value)) for value in self.values] if joint else self.values
+
+    @cached_property
+    def asked(self) -> Array:
+        return np.asarray(self.posterior.asked[self.times] + self.setting.structure.first_step)
+
+    @cached_property
+    def steps(self) -> Array | None:
+        """The latest step that each asking is about; None if the query is static."""
+        first = self.setting.structure.first_step
+        steps = [
+            atom.step + (self.asked if atom.relative else np.full_like(self.asked, first))
+            for atom in references(self.question.items)
+            if atom.step is not None
+        ]
+        return np.maximum.reduce(steps) if steps else None
+
+    @cached_property
+    def kinds(self) -> Array:
+        """Each asking's place in `KINDS`."""
+        if self.steps is None:
+            return np.full(len(self.times), KINDS.index("static"))
+        known = np.minimum(self.asked, self.setting.now + self.setting.structure.first_step)
+        return np.asarray(np.sign(self.steps - known) + 1)
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.posterior.audience)
+
+    @cached_property
+    def labels(self) -> list[str | None]:
+        return self.groups.labels(self.rows)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.asarray(self.posterior.audience.sizes[self.rows])
+
+    @cached_property
+    def means(self) -> Array:
+        return np.asarray(self.probabilities @ np.arange(self.shape[0], dtype=np.float64))
+
+    @cached_property
+    def quantiles(self) -> Array:
+        """Of a count, with a last axis for `LEVELS`."""
+        return quantiles(self.probabilities, LEVELS)
+
+
+def quantiles(probabilities: Array, levels: Sequence[float]) -> Array:
+    """The least counts whose cumulative probabilities reach the levels, rounding aside."""
+    total = np.cumsum(probabilities, axis=-1)
+    found = [(total < total[..., -1:] * level * (1 - 1e-12)).sum(axis=-1) for level in levels]
+    return np.stack(found, axis=-1)
+
+
+def _frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
