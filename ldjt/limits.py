@@ -14,4 +14,5 @@ MAX_NESTING = 100
 MAX_DIGITS = 1000  # of one number
 MAX_EXPONENT = 1000  # the 5 of 1e5
 MAX_POWER_BITS = 10**7  # of a power that is kept as an exact fraction
+MAX_EXACT_DIGITS = 10**7  # of a number in exact mode
 MAX_EQUALITIES = 8  # of one Markov logic formula, each of which doubles its parfactors

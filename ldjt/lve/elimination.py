@@ -143,7 +143,7 @@ def _with_counts_merged(factors: list[Parfactor]) -> list[Parfactor]:
     """Counts that the largest ones imply must not become axes of their own in the product."""
     counts = dict.fromkeys(count for factor in factors for count in factor.counts())
     for count in sorted(counts, key=lambda count: -len(count.atoms))[:-1]:
-        if any(count in factor.axes for factor in factors):
+        if len(count.atoms) > 1 and any(count in factor.axes for factor in factors):
             factors = [operators.merge(factor, count) for factor in factors]
     return factors
 

@@ -256,6 +256,6 @@ def simplify(factor: Parfactor) -> Parfactor:
             except NotLifted:
                 continue
     for count in sorted(factor.counts(), key=lambda count: -len(count.atoms))[:-1]:
-        if count in factor.axes:
+        if len(count.atoms) > 1 and count in factor.axes:
             factor = merge(factor, count)
     return factor

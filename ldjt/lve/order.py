@@ -16,18 +16,21 @@ from ldjt.lve import operators
 from ldjt.lve.budget import Budget
 from ldjt.lve.elimination import Elimination, Options, Site, eliminate
 from ldjt.lve.operators import NotLifted
-from ldjt.lve.shapes import Atom, Logvar, Parfactor, prv_of
+from ldjt.lve.shapes import Atom, Logvar, Parfactor, Total, atoms_in, prv_of
 from ldjt.plan import steps
 from ldjt.plan.tables import LARGE_GAIN, Table, Tensor, size_of
 from ldjt.plan.weights import ones
 
+# No table has this many axes, so eliminating a PRV with more neighbours is not even tried.
+_WIDEST = 64
+
 
 class TooLarge(Exception):
-    """The cheapest elimination needs a table of more entries than are allowed."""
+    """The cheapest elimination, that of `prv`, needs a table of more entries than are allowed."""
 
-    def __init__(self, site: Site, entries: int) -> None:
-        super().__init__(site, entries)
-        self.site = site
+    def __init__(self, prv: Atom, entries: int) -> None:
+        super().__init__(prv, entries)
+        self.prv = prv
         self.entries = entries
 
 
@@ -91,12 +94,14 @@ def eliminate_all(
     allowed: Callable[[Site, list[Parfactor]], bool] = lambda site, factors: True,
     limit: float = float("inf"),
     budget: Budget | None = None,
+    patient: bool = False,
 ) -> Outcome:
     """Sums out as many doomed PRVs as lifted operators can and `allowed` lets them.
 
-    Raises `TooLarge` if one needs a table of more than `limit` entries.
+    Raises `TooLarge` if one needs a table of more than `limit` entries. If `patient`, one
+    with more neighbours than any table has axes is left instead.
     """
-    return _Search(doomed, options, allowed, limit, budget or Budget()).run(factors)
+    return _Search(doomed, options, allowed, limit, budget or Budget(), patient).run(factors)
 
 
 class _Search:
@@ -107,9 +112,10 @@ class _Search:
         allowed: Callable[[Site, list[Parfactor]], bool],
         limit: float,
         budget: Budget,
+        patient: bool,
     ) -> None:
         self.doomed, self.options, self.allowed, self.limit = doomed, options, allowed, limit
-        self.budget = budget
+        self.budget, self.patient = budget, patient
         self.outcome = Outcome(rescale=not options.exact)
         self.pool: dict[Parfactor, None] = {}
         self.holders: dict[Atom, dict[Parfactor, None]] = {}
@@ -117,6 +123,7 @@ class _Search:
         self.changes: dict[Atom, int] = {}
         self.offers: dict[Atom, tuple[int, Elimination | None]] = {}
         self.heap: list[tuple[bool, float, int, Atom]] = []
+        self.pinned: set[Atom] = set()
         self.tickets = itertools.count()
 
     def run(self, factors: Iterable[Parfactor]) -> Outcome:
@@ -132,6 +139,11 @@ class _Search:
                 continue
             if prv in self.changes:
                 self._price(prv)
+            elif entries := self._hopeless(prv):
+                if self.patient:
+                    self.outcome.stuck[prv] = "it has too many neighbours"
+                else:
+                    self._give_up(prv, entries)
             elif elimination := elimination or self._try(prv):
                 self._commit(prv, elimination)
         self.outcome.factors = list(self.pool)
@@ -145,6 +157,8 @@ class _Search:
         if (factor := self.outcome.settle(given)) is None:
             return
         self.pool[factor] = None
+        if factor.pin:
+            self.pinned.add(factor.prvs[0])
         self.budget.spend(0.5)
         for prv in factor.prvs:
             if prv in self.holders or self.doomed(prv):
@@ -156,7 +170,9 @@ class _Search:
         self.offers.pop(prv, None)
         factors = self.holders[prv]
         elimination, within = None, False
-        if all(_plain(prv, factor) for factor in factors):
+        if entries := self._hopeless(prv):
+            work = float(entries)
+        elif all(_plain(prv, factor) for factor in factors):
             lengths = steps.lengths_of(factor.tensor for factor in factors)
             work = steps.contraction_work(size_of(lengths.values()), min(len(factors), 3))
         elif elimination := self._try(prv):
@@ -168,6 +184,24 @@ class _Search:
         self.offers[prv] = ticket, elimination
         heapq.heappush(self.heap, (within, work, ticket, prv))
 
+    def _hopeless(self, prv: Atom) -> int:
+        """The least size of its table if that is plainly past the limit, or else 0."""
+        factors = self.holders[prv]
+        if self.limit == math.inf or sum(len(factor.axes) for factor in factors) < _WIDEST:
+            return 0
+        self.budget.spend(len(factors) / 20)
+        axes = {axis for factor in factors for axis in factor.axes if not isinstance(axis, Total)}
+        width = len({prv_of(atom) for axis in axes for atom in atoms_in(axis) if atom.size > 1})
+        return size_of([2] * width) if width > _WIDEST else 0
+
+    def _give_up(self, prv: Atom, entries: int) -> None:
+        """Unless something else has become cheaper meanwhile."""
+        if self.changes:
+            self.changes[prv] = 1
+            self._price_changed()
+        else:
+            raise TooLarge(prv, entries)
+
     def _try(self, prv: Atom) -> Elimination | None:
         factors = list(self.holders[prv])
         self.budget.spend(len(factors))
@@ -176,6 +210,10 @@ class _Search:
         except NotLifted as refusal:
             self.outcome.stuck[prv] = str(refusal)
             return None
+        counts = elimination.site.result.counts()
+        if any(prv_of(atom) in self.pinned for count in counts for atom in count.atoms):
+            self.outcome.stuck[prv] = "an observed count must go first"
+            return None
         if self.allowed(elimination.site, factors):
             return elimination
         self.outcome.stuck[prv] = "it is cheaper to wait"
@@ -183,10 +221,7 @@ class _Search:
 
     def _commit(self, prv: Atom, elimination: Elimination) -> None:
         if elimination.largest > self.limit:
-            if not self.changes:
-                raise TooLarge(elimination.site, elimination.largest)
-            self.changes[prv] = 1
-            self._price_changed()
+            self._give_up(prv, elimination.largest)
             return
         del self.offers[prv]
         self.outcome.stuck.pop(prv, None)

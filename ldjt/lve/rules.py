@@ -16,7 +16,7 @@ import numpy as np
 
 from ldjt.errors import ModelError, TooLargeError
 from ldjt.lve.distinctions import references
-from ldjt.model.members import Members
+from ldjt.model.members import FOREVER, Members
 from ldjt.model.problem import (
     Mapped,
     Predicate,
@@ -166,6 +166,20 @@ class Rules:
         for reach in self.reaches:
             lags.update((n, max(back, lags[n])) for n, back in reach.items() if n in lags)
         return lags
+
+    @functools.cached_property
+    def depth(self) -> int:
+        return max(self.lags.values(), default=0)
+
+    @functools.cached_property
+    def settled(self) -> int:
+        """After this step, the same parfactors hold for ever."""
+        edges = (edge for each in self.templates if each.steps for edge in each.steps.edges)
+        return max((edge for edge in edges if edge < FOREVER // 2), default=1)
+
+    @functools.cached_property
+    def static(self) -> frozenset[str]:
+        return frozenset(n for n, each in self.original.predicates.items() if not each.temporal)
 
     @functools.cached_property
     def leaves(self) -> frozenset[str]:

@@ -78,7 +78,9 @@ class Shatterer:
         defined: set[Atom | None] = set()
         for template in (self.rules.templates[number] for number in situation.active):
             sparse = (
-                None if id(template.weights) in self.free else sparse_instances(maker, template)
+                None
+                if template is self.probe or id(template.weights) in self.free
+                else sparse_instances(maker, template)
             )
             instances += sparse or ()
             for binding in self.binder.bindings(template.scope) if sparse is None else ():

@@ -49,6 +49,10 @@ class Population:
         self.size = size
 
     @property
+    def open(self) -> bool:
+        return self.domain.open
+
+    @property
     def everyone(self) -> Members:
         return Members.span(0, self.size)
 

@@ -26,6 +26,10 @@ class Population(Protocol):
     @property
     def size(self) -> int: ...
 
+    @property
+    def open(self) -> bool:
+        """Whether evidence may add individuals."""
+
     def name_of(self, index: int) -> str: ...
 
     def describe(self, members: Members) -> str:

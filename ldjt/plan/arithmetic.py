@@ -45,11 +45,14 @@ class Routine(ABC):
         Series may overlap, so that one run's output is the next one's input. The sources that
         are not constant are made from `context`, which must stand for as many steps.
         """
-        fed = [self.arithmetic.read(feed, context).reshape(runs, feed.size) for feed in self.feeds]
-        self._run(series + fed, runs)
+        self.replay(series + self.feed(runs, context), runs)
+
+    def feed(self, runs: int, context: Any) -> list[Array]:
+        return [self.arithmetic.read(feed, context).reshape(runs, feed.size) for feed in self.feeds]
 
     @abstractmethod
-    def _run(self, series: list[Array], runs: int) -> None: ...
+    def replay(self, series: list[Array], runs: int) -> None:
+        """Like `run`, with what `feed` gave as the last series."""
 
     @abstractmethod
     def take_sums(self) -> list[Array]:

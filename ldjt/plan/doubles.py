@@ -38,7 +38,7 @@ class Doubles(Arithmetic):
         return weights
 
     def total(self, weights: Array) -> float:
-        return math.fsum(weights.ravel()) if weights.size < 1000 else float(weights.sum())
+        return math.fsum(weights.ravel().tolist()) if weights.size < 1000 else float(weights.sum())
 
     def normalised(self, weights: Array) -> Array:
         rows = np.ascontiguousarray(weights).reshape(-1, weights.shape[-1])
@@ -147,7 +147,7 @@ class _Compiled(Routine):
                     spare.setdefault(done.size, []).append(self._buffers[done])
         return kernels
 
-    def _run(self, series: list[Array], runs: int) -> None:
+    def replay(self, series: list[Array], runs: int) -> None:
         self._program.run(series, runs)
 
     def take_sums(self) -> list[Array]:

@@ -213,7 +213,7 @@ def _log_add(first: Any, second: Any) -> Any:
     # Besides saving work, this keeps −inf from being subtracted from itself.
     if not low > high - _BITS:
         return high
-    return high + gmpy2.log1p(gmpy2.exp(low - high))
+    return high + gmpy2.log1p(gmpy2.exp(gmpy2.sub(low, high)))
 
 
 class Precise(_Objects):
@@ -221,7 +221,7 @@ class Precise(_Objects):
 
     name = "high precision"
     zero, one = gmpy2.mpfr("-inf"), gmpy2.mpfr(0)
-    times = np.add
+    times = np.frompyfunc(gmpy2.add, 2, 1)
 
     def __init__(self, context: Any, *, maximum: bool = False) -> None:
         super().__init__(context)
@@ -232,10 +232,10 @@ class Precise(_Objects):
         return quantity.precise_logs()
 
     def raised(self, base: Any, exponent: int) -> Any:
-        return base * int(exponent) if exponent else self.one
+        return gmpy2.mpfr(base) * int(exponent) if exponent else self.one
 
     def over(self, dividend: Any, divisor: Any) -> Any:
-        return self.zero if divisor == self.zero else dividend - divisor
+        return self.zero if divisor == self.zero else gmpy2.sub(dividend, divisor)
 
     def to_logs(self, weights: Array) -> Array:
         return np.asarray(weights, dtype=object).astype(np.float64)
@@ -251,7 +251,7 @@ class _Interpreted(Routine):
         self._freed = last_uses(self.tables, self.results)
         self._sums: list[Any] = [arithmetic.zero] * len(sums)
 
-    def _run(self, series: list[Array], runs: int) -> None:
+    def replay(self, series: list[Array], runs: int) -> None:
         for run in range(runs):
             self._once([rows[run] for rows in series])
 

@@ -38,11 +38,12 @@ _EFFORT_PER_BLOCK = 2_000
 
 @dataclass
 class Chooser:
-    """`planners` may outlive it, so that later jobs on the same partitions plan nothing anew."""
+    """`planners` and `partitions` may outlive it, so that alike jobs plan nothing anew."""
 
     job: Job
     settings: Settings
     planners: dict[Hashable, Planner] = field(default_factory=dict)
+    partitions: dict[Hashable, Partition] = field(default_factory=dict)
     failures: list[Failure] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -72,6 +73,13 @@ class Chooser:
             raise refusal(self.job, self.settings, self.failures)
         return best
 
+    def prefer(self, route: Route | None) -> Schedule:
+        """Stays on a route while it fits, and its message stays bounded."""
+        if route is not None and (kept := self.attempt(route, Budget(at_once=self._effort(route)))):
+            if not kept.growing:
+                return kept
+        return self.choose()
+
     def attempt(self, route: Route, budget: Budget, patience: float = math.inf) -> Schedule | None:
         """The route's schedule, or None after noting why it fails."""
         schedule = None
@@ -88,6 +96,10 @@ class Chooser:
         self.failures.append(Failure(route, schedule, reason))
         return None
 
+    def check_evidence(self) -> None:
+        """Raises if the evidence contradicts itself."""
+        self._prepare(self.routes()[0], Budget(), math.inf)
+
     def make_planner(self, shatterer: Shatterer, route: Route, options: Options) -> Planner:
         return Planner(shatterer, route, options, self.settings.limit)
 
@@ -97,23 +109,38 @@ class Chooser:
             bool(relations_in(structure, job.findings)) and job.origin is None and not job.onward
         )
         counting = bool(job.findings.counts) or job.probe is not None
+        coarse = [Grain.WHOLE, Grain.GROUPED] if counting else [Grain.GROUPED]
+        if job.onward or job.origin is not None:
+            coarse = [Grain.WHOLE]
         grains: dict[str, list[Grain]] = {}
+        countable = set()
+        used = {domain for each in structure.predicates.values() for domain in each.domains}
         for domain, census in self._censuses(False, sparse).items():
-            order = [Grain.WHOLE, Grain.GROUPED] if counting or job.onward else [Grain.GROUPED]
-            sizes = {
-                self._blocks(census, grain): grain
-                for grain in (Grain.GROUND, Grain.APART, *order[::-1])
+            if domain not in used:
+                grains[domain] = [Grain.WHOLE]
+                continue
+            blocks = {grain: self._blocks(census, grain) for grain in Grain}
+            # Of grains that give the same blocks, the one that claims least.
+            distinct = {blocks[g]: g for g in (Grain.GROUND, Grain.APART, *coarse[::-1])}
+            grains[domain] = sorted(distinct.values())
+            countable |= {
+                (domain, grain)
+                for grain in distinct.values()
+                if blocks[grain] < blocks[Grain.GROUND] and (grain in coarse or blocks[grain] <= 8)
             }
-            grains[domain] = sorted(sizes.values(), key=lambda grain: (grain >= Grain.APART, grain))
-        atoms = (atom for _, question in job.questions for atom in references(question.items))
-        named = job.probe is None and any(
-            isinstance(term, int) for atom in atoms for term in atom.terms
+        atoms = [atom for _, question in job.questions for atom in references(question.items)]
+        predicates = structure.predicates.values()
+        return list(
+            candidates(
+                self.settings.route,
+                grains,
+                countable,
+                named=not job.probe and any(isinstance(t, int) for a in atoms for t in a.terms),
+                sparse=sparse,
+                temporal=any(predicate.temporal for predicate in predicates),
+                relational=any(len(predicate.domains) > 1 for predicate in predicates),
+            )
         )
-        temporal = any(predicate.temporal for predicate in structure.predicates.values())
-        found = candidates(
-            self.settings.route, grains, named=named, sparse=sparse, temporal=temporal
-        )
-        return list(found)
 
     @staticmethod
     def _blocks(census: Census, grain: Grain) -> int:
@@ -142,6 +169,10 @@ class Chooser:
     def _make_partition(self, domain: str, grain: Grain, named: bool, sparse: bool) -> Partition:
         population = self.job.structure.populations[domain]
         partition = Partition.of(domain, population, self._censuses(named, sparse)[domain], grain)
+        arrays = partition.edges, partition.group, partition.block_numbers
+        partition = self.partitions.setdefault(
+            (domain, *map(np.ndarray.tobytes, arrays)), partition
+        )
         earlier = None if self.job.origin is None else self.job.origin.partitions[domain]
         return earlier if earlier is not None and partition.same_as(earlier) else partition
 
@@ -187,7 +218,7 @@ class Chooser:
 def _ideal(schedule: Schedule) -> bool:
     """Nothing is counted, nothing waits, and each group's tables are small."""
     groups = max((len(each.sizes) for each in schedule.observations.partitions.values()), default=1)
-    return all(
+    return not schedule.growing and all(
         not stage.delayed
         and stage.cost.largest <= 256 * max(groups, 1)
         and not any(site.counted for site in stage.outcome.sites)

@@ -91,7 +91,7 @@ def _diagnosis(job: Job, failures: Sequence[Failure]) -> tuple[str, list[str]]:
     partitions = schedule.observations.partitions.values() if schedule else ()
     unlike = max(partitions, key=lambda partition: len(partition.sizes), default=None)
     waiting = [*(latest.delayed if latest else ()), *stuck]
-    prv = waiting[0] if waiting else reason.site.prv if isinstance(reason, TooLarge) else None  # type: ignore[assignment]
+    prv = waiting[0] if waiting else reason.prv if isinstance(reason, TooLarge) else None  # type: ignore[assignment]
     subject = spelled(prv) if prv else "the model"
     if unlike and len(unlike.sizes) > 2:
         return (
@@ -104,7 +104,7 @@ def _diagnosis(job: Job, failures: Sequence[Failure]) -> tuple[str, list[str]]:
         )
     if isinstance(reason, TooLarge):
         return (
-            f"eliminating {spelled(reason.site.prv)} needs a table of {float(reason.entries):.3g} entries",
+            f"eliminating {spelled(reason.prv)} needs a table of {float(reason.entries):.3g} entries",
             [
                 "use smaller domains or ranges",
                 "use --approximate if a shared hidden cause couples the individuals",

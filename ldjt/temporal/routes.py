@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ldjt.lve.partition import Grain
@@ -46,15 +46,17 @@ class Route:
 def candidates(
     choice: str,
     grains: Mapping[str, Sequence[Grain]],
+    countable: Container[tuple[str, Grain]],
     *,
     named: bool,
     sparse: bool,
     temporal: bool,
+    relational: bool,
 ) -> Iterator[Route]:
     """The routes worth a dry run, the most lifted first.
 
     `grains` lists for each domain the grains that give different partitions, the coarsest first
-    and GROUND last. `named` and `sparse` say whether those options would change anything.
+    and GROUND last. The other arguments say which options could change anything.
     """
     domains = list(grains)
     if choice == "interface":
@@ -76,10 +78,10 @@ def candidates(
         if choice != "unrolled":
             for route in routes:
                 yield route
-                counted = [domain for domain, grain in route.grains if grain is not Grain.GROUND]
+                counted = [domain for domain, grain in route.grains if (domain, grain) in countable]
                 for history in _subsets(counted if temporal else []):
                     yield replace(route, history=history)
-            yield from (replace(route, within=True) for route in routes if temporal)
+            yield from (replace(route, within=True) for route in routes if temporal and relational)
         if choice == "unrolled" or (temporal and choice == "auto"):
             yield from (replace(route, unrolled=True) for route in routes)
 

@@ -33,6 +33,8 @@ from ldjt.temporal.timeline import Timeline
 
 # A step backwards redoes the step forwards, and its adjoints cost twice as much again.
 _BACKWARD = 3.0
+# With no end in sight, a message that keeps growing is as bad as a step of this many seconds.
+_UNBOUNDED = 2.0
 
 
 class Leg(NamedTuple):
@@ -88,6 +90,7 @@ class Schedule:
         self.main: list[Leg] = []
         self.excursions: list[Excursion] = []
         self.entry: Stage | None = None
+        self.growing = False
         self.latest: Stage | None = None
         self._shapes: set[Message] = set()
 
@@ -108,7 +111,26 @@ class Schedule:
         self._charge(self.main, 1 + _BACKWARD * job.backward)
         self.excursions = list(self._lone())
         self.excursions += self._sliding()
+        if job.onward and not self._settles():
+            self.growing = True
+            self.seconds += _UNBOUNDED
+            self._charge([])
         return self
+
+    def _settles(self) -> bool:
+        """Whether the message would keep a bounded shape if steps like the last went on."""
+        message, step = self.main[-1].stage.after, self.job.now
+        situation = self.timeline.situation(step + 1, step)
+        if step > self.timeline.depth:
+            situation = self.timeline.situation(step, step)
+        try:
+            for _ in range(self.timeline.depth + 4):
+                before, message = message, self.planner.step(message, situation, self.barren).after
+                if message is before:
+                    return True
+        except (Stuck, TooLarge):
+            pass
+        return False
 
     @functools.cached_property
     def barren(self) -> frozenset[Atom] | None:

@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from ldjt.errors import ImpossibleEvidenceError
-from ldjt.lve.observations import Context, select
+from ldjt.lve.observations import Context
 from ldjt.lve.rules import Rules
-from ldjt.model.problem import Findings, Problem, Question, Tally
+from ldjt.model.problem import Problem, Question, Tally
 from ldjt.plan.arithmetic import Arithmetic
 from ldjt.plan.doubles import Doubles
 from ldjt.plan.tables import LARGE_GAIN
 from ldjt.plan.weights import Array, Plain
 from ldjt.temporal import questions
 from ldjt.temporal.choice import Chooser, grounded
+from ldjt.temporal.journal import between
 from ldjt.temporal.machine import Machine
 from ldjt.temporal.memory import peak_bytes
 from ldjt.temporal.schedule import Schedule
@@ -63,28 +64,7 @@ def job_of(problem: Problem, now: int | None = None) -> Job:
             Rules(structure), problem.findings, questions.present_of(structure, problem.findings)
         )
     job = Job(Rules(structure), problem.findings, now)
-    return replace(job, findings=findings_between(job, 0, now))
-
-
-def findings_between(job: Job, first: int, last: int) -> Findings:
-    """The evidence of those steps, with all that is static and all later inputs."""
-    found, predicates = job.findings, job.structure.predicates
-    rows = []
-    for each in found.rows:
-        predicate = predicates[each.predicate]
-        chosen = (each.steps >= first * predicate.temporal) & (
-            (each.steps <= last) | predicate.is_input
-        )
-        rows += [select(each, chosen)] * bool(chosen.any())
-    counts = []
-    for series in found.counts:
-        chosen = (series.steps >= first) & (series.steps <= last)
-        lines = None if series.lines is None else series.lines[chosen]
-        kept = replace(
-            series, steps=series.steps[chosen], counts=series.counts[chosen], lines=lines
-        )
-        counts += [kept] * bool(chosen.any())
-    return Findings(tuple(rows), tuple(counts), found.closed)
+    return replace(job, findings=between(structure, problem.findings, 0, now))
 
 
 def solve(
@@ -92,6 +72,7 @@ def solve(
     asked: Sequence[Question],
     settings: Settings,
     plan: Callable[[Job], Schedule] | None = None,
+    work: Callable[[Sweep], list[Reply]] = Sweep.run,
 ) -> Solution:
     started = time.perf_counter()
     schedules = [
@@ -104,7 +85,7 @@ def solve(
     audiences: dict[int, Audience] = {}
     sweeps = []
     for schedule in schedules:
-        sweep, found = run_precisely(schedule, Sweep.run, _reporter(schedules, settings))
+        sweep, found = run_precisely(schedule, work, _reporter(schedules, settings))
         sweeps.append(sweep)
         audiences.update((number, audience) for number, (_, audience) in schedule.subjects.items())
         for reply in found:
@@ -153,13 +134,29 @@ def arithmetic_for(
     return Exact(context) if settings.exact else Precise(context, maximum=settings.maximum)
 
 
+def machine_for(schedule: Schedule, *, precise: bool = False) -> Machine:
+    """The planner's own machine, which keeps its constants and routines from job to job."""
+    machines = schedule.planner.machines
+    if precise not in machines:
+        arithmetic = arithmetic_for(schedule.settings, precise=precise)
+        machines[precise] = Machine(arithmetic, schedule.observations)
+    machine: Machine = machines[precise]
+    machine.observations = schedule.observations
+    return machine
+
+
+def _in_objects(job: Job) -> bool:
+    """A stream that has needed high precision stays in it."""
+    return job.origin is not None and job.origin.row.dtype == object
+
+
 def run_precisely(
     schedule: Schedule, work: Callable[[Sweep], Any], on_work: Callable[[float], None] | None = None
 ) -> tuple[Sweep, Any]:
     """Does the work in doubles, and again in high precision if their rounding would show."""
 
     def attempt(*, precise: bool) -> tuple[Sweep, Any]:
-        machine = Machine(arithmetic_for(schedule.settings, precise=precise), schedule.observations)
+        machine = machine_for(schedule, precise=precise)
         machine.on_work = on_work
         sweep = Sweep(schedule, machine)
         try:
@@ -167,9 +164,8 @@ def run_precisely(
         except Weightless as zero:
             raise impossible(schedule, zero) from None
 
-    origin = schedule.job.origin
-    if schedule.settings.exact or origin is not None:
-        return attempt(precise=origin is not None and origin.row.dtype == object)
+    if schedule.settings.exact or _in_objects(schedule.job):
+        return attempt(precise=True)
     if worth_precision(schedule, rounding_error(schedule)):
         return attempt(precise=True)
     sweep, result = attempt(precise=False)
@@ -210,13 +206,12 @@ def impossible(schedule: Schedule, zero: Weightless) -> ImpossibleEvidenceError:
     job, first = replace(schedule.job, questions=(), probe=None), schedule.job.structure.first_step
 
     def possible(step: int) -> bool:
-        shorter = replace(job, now=step, findings=findings_between(job, 0, min(step, zero.asked)))
+        shorter = replace(
+            job, now=step, findings=between(job.structure, job.findings, 0, min(step, zero.asked))
+        )
         part = Chooser(shorter, schedule.settings).choose()
-        precise = job.origin is not None and job.origin.row.dtype == object
         try:
-            Sweep(
-                part, Machine(arithmetic_for(part.settings, precise=precise), part.observations)
-            ).run()
+            Sweep(part, machine_for(part, precise=_in_objects(job))).run()
         except Weightless:
             return False
         return True

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from ldjt.lve.bindings import Binding
 from ldjt.lve.count_evidence import OBSERVED_COUNT
@@ -100,6 +101,8 @@ class Planner:
     def __init__(self, shatterer: Shatterer, route: Route, options: Options, limit: float) -> None:
         self.shatterer, self.route, self.options, self.limit = shatterer, route, options, limit
         self.empty = Message()
+        # What has been compiled from these stages, for whoever runs them.
+        self.machines: dict[bool, Any] = {}
         self.stages: dict[tuple[Message, Situation | None, frozenset[Atom] | None], Stage] = {}
         self._messages: dict[tuple[Form, ...], Message] = {(): self.empty}
 
@@ -131,10 +134,17 @@ class Planner:
         factors: Iterable[Parfactor],
         doomed: Callable[[Atom], bool],
         allowed: Callable[[Site, list[Parfactor]], bool] = lambda site, factors: True,
+        *,
+        patient: bool = False,
     ) -> Outcome:
-        budget = self.shatterer.budget
         return eliminate_all(
-            factors, doomed, self.options, allowed=allowed, limit=self.limit, budget=budget
+            factors,
+            doomed,
+            self.options,
+            allowed=allowed,
+            limit=self.limit,
+            budget=self.shatterer.budget,
+            patient=patient,
         )
 
     def _step(self, before: Message, situation: Situation, barren: frozenset[Atom] | None) -> Stage:
@@ -149,7 +159,9 @@ class Planner:
 
         piece = self.shatterer.slice(situation, barren or frozenset(), spare)
         allowed = functools.partial(self._allowed, kept, reach)
-        outcome = self.eliminate([*before.factors, *piece.factors], lambda p: not kept(p), allowed)
+        patient = self.route.unrolled or bool(self.route.history)
+        factors = [*before.factors, *piece.factors]
+        outcome = self.eliminate(factors, lambda prv: not kept(prv), allowed, patient=patient)
         if any(factor.pin for factor in outcome.factors):
             raise Stuck(outcome.stuck)
         stage = self.send(before, outcome, shift=1)

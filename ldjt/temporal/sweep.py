@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from ldjt.lve.elimination import Site
 from ldjt.lve.marginals import marginal
 from ldjt.lve.shapes import Logvar
 from ldjt.plan import steps as array_steps
-from ldjt.plan.tables import Table, Tensor
+from ldjt.plan.arithmetic import Routine
+from ldjt.plan.tables import LARGE_GAIN, Table, Tensor
 from ldjt.plan.weights import Array, Plain
 from ldjt.temporal.machine import Machine, Readout, carried
 from ldjt.temporal.schedule import Excursion, Leg, Schedule, Target
@@ -53,12 +54,17 @@ class _Stop(NamedTuple):
 
 @dataclass
 class Sweep:
-    """After `run`, `weight` is Z in the arithmetic, and `largest` the largest log that it met."""
+    """After `run`, `weight` is Z in the arithmetic, and `passed` the same without the closing.
+
+    `largest` is the largest log that a step split off.
+    """
 
     schedule: Schedule
     machine: Machine
     weight: Any = None
+    passed: Any = None
     largest: float = 0.0
+    _fed: list[tuple[Routine, list[Array]]] = field(default_factory=list)
 
     def run(self) -> list[Reply]:
         schedule = self.schedule
@@ -79,7 +85,7 @@ class Sweep:
         schedule, job, machine = self.schedule, self.schedule.job, self.machine
         first, self._entered = machine.rows(1, 0), machine.rows(0, 3)
         if job.origin is not None:
-            first = job.origin.row
+            first = job.origin.row.astype(machine.arithmetic.dtype)
         if schedule.entry is not None:
             before, first = first, machine.rows(1, schedule.entry.after.width)
             self._entered = machine.forward(schedule.entry, before, first, np.array([job.start]))
@@ -121,9 +127,35 @@ class Sweep:
                 int(min(asked + max(late, 0), job.now)), legs[-1].start - 1 + int(offsets[-1])
             )
         if excursion is self.schedule.excursions[0] and job.probe is None:
-            parts = [arithmetic.total(self._entered), self.main.weight(job.now + 1), tape.weight()]
-            self.weight = arithmetic.total(np.array(parts, dtype=arithmetic.dtype))
+            self.passed = self._product(
+                arithmetic.total(self._entered), self.main.weight(job.now + 1)
+            )
+            self.weight = self._product(self.passed, tape.weight())
         return tape
+
+    def _product(self, *factors: Any) -> Any:
+        arithmetic = self.machine.arithmetic
+        return arithmetic.total(np.array(factors, dtype=arithmetic.dtype))
+
+    def again(self, row: Array) -> tuple[Array, Any, Any] | None:
+        """Repeats a job of one step from another message: the next one, `passed` and `weight`.
+
+        None if the numbers are so extreme that a run in full should look at them.
+        """
+        machine, arithmetic = self.machine, self.machine.arithmetic
+        if not self._fed:
+            machine.observations = self.schedule.observations
+            for stage, step, _, _ in (*self.schedule.main, *self.schedule.excursions[0].legs):
+                routine = machine.forward_routine(stage)
+                self._fed.append((routine, routine.feed(1, machine.context(np.array([step])))))
+        (step, first), (closing, second) = self._fed
+        after, totals = machine.rows(1, step.widths[0]), machine.rows(2, 3)
+        step.replay([row.astype(arithmetic.dtype, copy=False), after, totals, *first], 1)
+        closing.replay([after, after[:, :0], totals[1:], *second], 1)
+        logs = arithmetic.to_logs(totals).ravel().tolist()
+        if min(logs) == -math.inf or abs(logs[2]) + abs(logs[5]) > 2 * self.largest + LARGE_GAIN:
+            return None
+        return after, arithmetic.total(totals[0]), arithmetic.total(totals)
 
     def way_back(self, excursion: Excursion, tape: Tape, earliest: int) -> Iterator[Piece]:
         yield from tape.pieces_back(earliest)
@@ -137,21 +169,21 @@ class Sweep:
             end = legs[0].start
             legs[:0] = [Leg(s, a, min(b, end)) for s, a, b, _ in self.schedule.main if a < end]
         stops: dict[int, list[_Stop]] = {}
-        observed = []
+        absorbed = []
         for target in excursion.targets:
             for subject in self.schedule.subjects[target.number][0]:
                 if found := self._locate(legs, target, subject):
                     stops.setdefault(found[0], []).append(found[1])
                 else:
-                    observed.append((target, subject))
+                    absorbed.append((target, subject))
         earliest = min(stops, default=math.inf)
         tape = self.leave(excursion, offsets, earliest)
-        for target, subject in observed:
+        for target, subject in absorbed:
             yield Reply(
                 target.number,
                 target.asked[batch],
                 subject.rows,
-                self._observed(target, subject, offsets),
+                self.observed(target, subject, offsets),
             )
         if stops:
             masks = self._masks(legs, stops) if self.schedule.job.probe else None
@@ -179,16 +211,20 @@ class Sweep:
                 assert step is not None
                 table = next(table for binding, table in stage.probes if binding == subject.binding)
                 shape = tuple(n for axis, n in table.lengths() if not isinstance(axis, Logvar))
-                return step, _Stop(table.table.serial, _uses(table), shape, target, subject)
+                return step, _Stop(table.table.serial, probe_readout(table), shape, target, subject)
             for site in stage.sites.get(subject.prv, ()):
                 at = start if step is None else step + site.prv.lag
                 if start <= at < stop:
                     return at, _Stop(
-                        site.anchor.table.serial, _marginal(site), (site.prv.size,), target, subject
+                        site.anchor.table.serial,
+                        marginal_readout(site),
+                        (site.prv.size,),
+                        target,
+                        subject,
                     )
         return None
 
-    def _observed(self, target: Target, subject: Subject, offsets: Array) -> Array:
+    def observed(self, target: Target, subject: Subject, offsets: Array) -> Array:
         prv = subject.prv
         assert prv is not None
         steps = (target.step or 0) + offsets
@@ -251,11 +287,11 @@ class Sweep:
                 yield each, tables[keys.index(each.key)][::-1][first : first + count]
 
 
-def _marginal(site: Site) -> Readout:
+def marginal_readout(site: Site) -> Readout:
     return Readout(site.anchor.table, lambda gradient: marginal(site, gradient).table)
 
 
-def _uses(probe: Tensor) -> Readout:
+def probe_readout(probe: Tensor) -> Readout:
     def read(gradient: Table) -> Table:
         return array_steps.product([probe, Tensor(gradient, probe.axes, probe.shape)]).table
 

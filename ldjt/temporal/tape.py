@@ -85,7 +85,7 @@ class Tape:
             return
         width = 4 + stage.before.width + self.machine.forward_routine(stage).feed_width
         length = max(
-            1, int(min(PIECE_ENTRIES / width, _PIECE_SECONDS / stage.cost.seconds) / count)
+            1, int(min(PIECE_ENTRIES / width, _PIECE_SECONDS / (stage.cost.seconds + 1e-9)) / count)
         )
         middle = int(min(max(at, leg.start), leg.stop))
         for start, stop in ((leg.start, middle), (middle, leg.stop)):

@@ -49,7 +49,7 @@ class Timeline:
             for tally, (steps, _) in observations.counts.items()
         }
         self._steps = [template.steps or Members() for template in rules.templates]
-        self.depth = max(rules.lags.values(), default=0)
+        self.depth = rules.depth
         fixed = {0, 1}
         for members in self._steps[: rules.first_optional]:
             fixed.update(members.edges, (edge - 1 for edge in members.edges[-1:]))

@@ -1,0 +1,202 @@
+"""The evidence that a stream still holds."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ldjt.lve.observations import select
+from ldjt.model.members import FOREVER, Members
+from ldjt.model.problem import ClosedWorld, Counts, Findings, Rows, Structure
+
+# Old entries are joined once there are this many, so that replaying them is done on arrays.
+_LOOSE = 256
+# Evidence larger than this is unlikely to come again, and is not worth a key.
+_KEYED_ROWS = 64
+
+Columns = TypeVar("Columns", Rows, Counts)
+
+
+def between(
+    structure: Structure, findings: Findings, first: int, last: int, inputs: int = FOREVER
+) -> Findings:
+    """The evidence of those steps, with all that is static, and inputs up to step `inputs`."""
+    rows = []
+    for each in findings.rows:
+        predicate = structure.predicates[each.predicate]
+        chosen = (each.steps >= first * predicate.temporal) & (
+            each.steps <= (inputs if predicate.is_input else last)
+        )
+        rows += [select(each, chosen)] * bool(chosen.any())
+    counts = []
+    for series in findings.counts:
+        chosen = (series.steps >= first) & (series.steps <= last)
+        lines = None if series.lines is None else series.lines[chosen]
+        kept = replace(
+            series, steps=series.steps[chosen], counts=series.counts[chosen], lines=lines
+        )
+        counts += [kept] * bool(chosen.any())
+    closed = [
+        ClosedWorld(each.predicate, steps)
+        for each in findings.closed
+        if (
+            steps := each.steps
+            & Members.span(first * structure.predicates[each.predicate].temporal)
+        )
+    ]
+    return Findings(tuple(rows), tuple(counts), tuple(closed))
+
+
+def joined(parts: Sequence[Findings]) -> Findings:
+    """All the evidence in as few arrays as possible, without its places."""
+    rows: dict[Hashable, list[Rows]] = {}
+    counts: dict[Hashable, list[Counts]] = {}
+    closed: dict[str, Members] = {}
+    for part in parts:
+        for each in part.rows:
+            kind = (
+                each.predicate,
+                each.stops is None,
+                each.likelihoods is None,
+                each.same,
+                each.different,
+            )
+            rows.setdefault(kind, []).append(each)
+        for series in part.counts:
+            counts.setdefault(series.tally, []).append(series)
+        for world in part.closed:
+            closed[world.predicate] = world.steps | closed.get(world.predicate, Members())
+    return Findings(
+        tuple(
+            _stacked(each, ("steps", "starts", "values", "stops", "likelihoods"))
+            for each in rows.values()
+        ),
+        tuple(_stacked(each, ("steps", "counts")) for each in counts.values()),
+        tuple(ClosedWorld(*pair) for pair in closed.items()),
+    )
+
+
+def _stacked(parts: Sequence[Columns], names: Iterable[str]) -> Columns:
+    columns: dict[str, Any] = {}
+    for name in names:
+        values = [getattr(part, name) for part in parts]
+        if isinstance(values[0], tuple):
+            columns[name] = tuple(map(np.concatenate, zip(*values, strict=True)))
+        elif values[0] is not None:
+            columns[name] = np.concatenate(values)
+    return replace(parts[0], file=None, lines=None, **columns)
+
+
+class Entry(NamedTuple):
+    """Evidence that matters to steps `first` … `last`; what is static matters to all."""
+
+    findings: Findings
+    first: int
+    last: int
+
+    @staticmethod
+    def of(structure: Structure, findings: Findings) -> Entry:
+        spans = [(0, FOREVER)] * any(
+            not structure.predicates[each.predicate].temporal
+            for each in (*findings.rows, *findings.closed)
+        )
+        for columns in (*findings.rows, *findings.counts):
+            if len(steps := columns.steps):
+                spans.append(
+                    (int(steps[0]),) * 2
+                    if len(steps) == 1
+                    else (int(steps.min()), int(steps.max()))
+                )
+        spans += [
+            (each.steps.edges[0], each.steps.edges[-1] - 1)
+            for each in findings.closed
+            if each.steps
+        ]
+        return Entry(
+            findings,
+            min((a for a, _ in spans), default=FOREVER),
+            max((b for _, b in spans), default=-1),
+        )
+
+
+class Journal(NamedTuple):
+    """`live` entries matter from step `live_from` on, and the others only to hindsight.
+
+    Those in `archive` are each joined from many of `past`.
+    """
+
+    live: tuple[Entry, ...] = ()
+    past: tuple[Entry, ...] = ()
+    archive: tuple[Entry, ...] = ()
+    live_from: int = FOREVER
+
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        return *self.archive, *self.past, *self.live
+
+    def with_entry(self, entry: Entry) -> Journal:
+        return self._replace(live=(*self.live, entry))
+
+    def moved(self, live_from: int, kept_from: int) -> Journal:
+        """Sets aside what ends before `live_from`, and forgets what ends before `kept_from`."""
+        past = (*self.past, *(entry for entry in self.live if entry.last < live_from))
+        archive = self.archive
+        if kept_from > 0:
+            past, archive = (
+                tuple(e for e in each if e.last >= kept_from) for each in (past, archive)
+            )
+        if len(past) > _LOOSE:
+            whole = joined([entry.findings for entry in past])
+            archive = (
+                *archive,
+                Entry(whole, min(e.first for e in past), max(e.last for e in past)),
+            )
+            past = ()
+        return Journal(tuple(e for e in self.live if e.last >= live_from), past, archive, live_from)
+
+    def window(self, structure: Structure, first: int, last: int, inputs: int) -> Findings:
+        """As `between`."""
+        parts = [
+            findings
+            if first <= start and stop <= last
+            else between(structure, findings, first, last, inputs)
+            for findings, start, stop in (self.live if first >= self.live_from else self.entries)
+            if stop >= first and start <= inputs
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return Findings(
+            tuple(rows for part in parts for rows in part.rows),
+            tuple(counts for part in parts for counts in part.counts),
+            tuple(closed for part in parts for closed in part.closed),
+        )
+
+
+def key_of(structure: Structure, findings: Findings, now: int) -> Hashable | None:
+    """Equal for evidence that looks the same from its own present; None if it is large."""
+    key: list[Hashable] = []
+    for rows in findings.rows:
+        if len(rows.steps) > _KEYED_ROWS:
+            return None
+        shift = now * structure.predicates[rows.predicate].temporal
+        columns = (rows.values, *rows.starts, *(rows.stops or ()), rows.likelihoods)
+        key += [
+            rows.predicate,
+            rows.same,
+            rows.different,
+            *(step - shift for step in rows.steps.tolist()),
+        ]
+        key += [None if column is None else tuple(column.tolist()) for column in columns]
+    for counts in findings.counts:
+        key += [
+            counts.tally,
+            *(step - now for step in counts.steps.tolist()),
+            *counts.counts.tolist(),
+        ]
+    for closed in findings.closed:
+        shift = now * structure.predicates[closed.predicate].temporal
+        key += [closed.predicate, *(edge - shift * (edge < FOREVER) for edge in closed.steps.edges)]
+    return tuple(key)

@@ -1,0 +1,359 @@
+"""The online engine: the batch sweep, run from a checkpoint over the evidence since."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from ldjt.errors import EvidenceError, QueryError, TooLargeError
+from ldjt.limits import MAX_STEP
+from ldjt.lve.distinctions import references
+from ldjt.lve.partition import Grain
+from ldjt.lve.rules import Rules
+from ldjt.model.problem import Findings, Question, Structure
+from ldjt.plan.weights import Array
+from ldjt.temporal import questions
+from ldjt.temporal.choice import Chooser
+from ldjt.temporal.journal import Entry, Journal, joined, key_of
+from ldjt.temporal.merging import merge_equal
+from ldjt.temporal.newcomers import objection
+from ldjt.temporal.routes import Route
+from ldjt.temporal.schedule import Schedule
+from ldjt.temporal.settings import Checkpoint, Job, Settings
+from ldjt.temporal.snapshot import Reader, Writer, number_from, number_text
+from ldjt.temporal.solve import Solution, run_precisely, solve
+from ldjt.temporal.stages import Planner
+from ldjt.temporal.sweep import Sweep
+
+# Logs of Z are added up in fixed point, so that a long stream's sum loses nothing.
+_POINT = 80
+_REMEMBERED_STEPS = 256
+_REMEMBERED_STAGES = 200
+# Without a lag, older checkpoints are thinned out to about this many.
+_MARKS = 64
+
+
+class Mark(NamedTuple):
+    """A checkpoint (None at step 0) with the weight of the steps before it."""
+
+    checkpoint: Checkpoint | None
+    weight: Any
+
+    @property
+    def step(self) -> int:
+        return 0 if self.checkpoint is None else self.checkpoint.step
+
+
+class Ahead(NamedTuple):
+    """The present worked out: the mark after it, and Z."""
+
+    mark: Mark
+    z: Any
+
+
+@dataclass(frozen=True)
+class State:
+    """All that a failed call must leave as it was. The last mark enters the present."""
+
+    rules: Rules
+    marks: tuple[Mark, ...]
+    journal: Journal
+    ahead: Ahead | None = None
+
+
+class Stream:
+    """Hindsight reaches `lag` steps back, or to the start if that is None.
+
+    Newcomers are taken in by replaying the evidence, so a model whose types have no list (`growing`)
+    keeps all of it.
+    """
+
+    def __init__(self, structure: Structure, settings: Settings, lag: int | None = None) -> None:
+        self.settings, self.lag = settings, lag
+        self.growing = any(population.open for population in structure.populations.values())
+        self._state = State(Rules(structure), (self._start,), Journal())
+        self._route: Route | None = None
+        self._forget()
+
+    @property
+    def _start(self) -> Mark:
+        return Mark(None, int(self.settings.exact))
+
+    def _forget(self) -> None:
+        self.planners: dict[Hashable, Planner] = {}
+        self._replays: dict[Hashable, Sweep] = {}
+
+    @property
+    def now(self) -> int:
+        return self._state.marks[-1].step
+
+    @property
+    def log_z(self) -> float:
+        return self._logged(self._present().z)
+
+    def copy(self) -> Stream:
+        """An independent stream. The state is immutable, so nothing large is copied."""
+        twin = copy.copy(self)
+        twin._forget()
+        return twin
+
+    def observe(self, structure: Structure, findings: Findings) -> None:
+        """Evidence for a later step moves the present there."""
+        state = self._state
+        entry, now = Entry.of(structure, findings), self.now
+        if structure is not state.rules.original:
+            state = self._restarted(state, structure)
+        if entry.first < now:
+            state = self._rewound(state, entry)
+        state = replace(state, journal=state.journal.with_entry(entry), ahead=None)
+        if entry.last > now:
+            now = max(now, questions.present_of(structure, findings))
+        state = self._moved(state, now)
+        inputs = all(structure.predicates[rows.predicate].is_input for rows in findings.rows)
+        if not inputs or findings.counts or findings.closed:
+            state = replace(state, ahead=self._run(state, now))
+        elif findings.rows:
+            self._check_inputs(state, entry)
+        self._state = state
+
+    def advance(self, steps: int = 1) -> None:
+        if self.now + steps > MAX_STEP:
+            raise TooLargeError(f"step {self.now + steps} is past the limit of {MAX_STEP:,} steps")
+        self._state = self._moved(self._state, self.now + steps)
+
+    def ask(self, asked: Sequence[Question]) -> Solution:
+        state, now = self._state, self.now
+        earliest = min([now, *(self._reach_of(question) for question in asked)])
+        mark = self._mark_before(state, earliest)
+        assert mark is not None
+        job = self._job(state, mark, now, questions.last_step(asked, now))
+        solution = solve(replace(job, onward=False), asked, self.settings, self._plan_question)
+        z = self._present().z
+        solution.log_z, solution.z = self._logged(z), z if self.settings.exact else None
+        return solution
+
+    def choose(self, job: Job) -> Schedule:
+        """The schedule for a job; one that is `onward` should keep the message bounded."""
+        chooser = Chooser(job, self.settings, self.planners)
+        if not job.onward:
+            return chooser.choose()
+        schedule = chooser.prefer(self._route)
+        self._route = schedule.planner.route
+        return schedule
+
+    def merged(self, checkpoint: Checkpoint) -> Checkpoint:
+        """The checkpoint with fewer groups, where it can have them."""
+        return merge_equal(checkpoint)
+
+    def _plan_question(self, job: Job) -> Schedule:
+        self._bound_caches()
+        return self.choose(job)
+
+    def _bound_caches(self) -> None:
+        stages = sum(1 + len(planner.stages) for planner in self.planners.values())
+        if stages > _REMEMBERED_STAGES:
+            self._forget()
+        if len(self._replays) > _REMEMBERED_STEPS:
+            self._replays = {}
+
+    def _present(self) -> Ahead:
+        if self._state.ahead is None:
+            self._state = replace(self._state, ahead=self._run(self._state, self.now))
+        assert self._state.ahead is not None
+        return self._state.ahead
+
+    def _reach_of(self, question: Question) -> int:
+        """The earliest step that it needs, which must be within the lag."""
+        now, first = self.now, self._state.rules.original.first_step
+        askings = questions.askings(question, now, first)[:1].tolist()
+        steps = [*askings, *(step for at in askings for step in questions.steps_of(question, at))]
+        if self.lag is None:
+            return (
+                0 if any(a.step is None for a in references(question.items)) else min([now, *steps])
+            )
+        if (step := min([now, *steps])) < now - self.lag:
+            raise QueryError(
+                f"{question.text} needs step {step + first}, but at step {now + first} a lag of "
+                f"{self.lag} reaches back only to step {now - self.lag + first}",
+                question.place,
+            )
+        return step
+
+    def _mark_before(self, state: State, step: int) -> Mark | None:
+        found = next((mark for mark in reversed(state.marks) if mark.step <= step), None)
+        return found or (self._start if self.lag is None or self.growing else None)
+
+    def _restarted(self, state: State, structure: Structure) -> State:
+        """With newcomers or new values of a known map, the past is worked out again."""
+        old, now = state.rules.original, state.marks[-1].step
+        counts = [c for entry in state.journal.entries for c in entry.findings.counts]
+        for domain, population in structure.populations.items():
+            known = old.populations[domain].size
+            if now and population.size > known and (why := objection(structure, domain, counts)):
+                raise EvidenceError(
+                    f"{population.name_of(known)} is new to {domain} at step "
+                    f"{now + old.first_step}, and would change earlier answers: {why}; list the "
+                    "type's individuals in the model, or name them all at the first step"
+                )
+        if self._mark_before(state, 0) is None:
+            raise EvidenceError("a known map cannot be extended once step 0 is beyond the lag")
+        return State(Rules(structure), (self._start,), state.journal)
+
+    def _rewound(self, state: State, entry: Entry) -> State:
+        structure, now = state.rules.original, self.now
+        within = (
+            self.lag is None or entry.first >= now - self.lag or (self.growing and not entry.first)
+        )
+        mark = self._mark_before(state, entry.first) if within else None
+        if mark is None:
+            first = structure.first_step
+            raise EvidenceError(
+                f"evidence for step {entry.first + first} (or on a static variable) comes too "
+                f"late: at step {now + first}, a lag of {self.lag} takes it from step "
+                f"{now - (self.lag or 0) + first} on"
+            )
+        return replace(
+            state, marks=(*(each for each in state.marks if each.step < mark.step), mark)
+        )
+
+    def _check_inputs(self, state: State, entry: Entry) -> None:
+        """Inputs that contradict others are refused now, though more may be needed to go on."""
+        job = self._job(state, state.marks[-1], self.now, max(entry.last, self.now))
+        Chooser(job, self.settings).check_evidence()
+
+    def _moved(self, state: State, now: int) -> State:
+        marks = state.marks
+        if marks[-1].step == now:
+            return state
+        if state.ahead is not None:
+            marks = (*marks, state.ahead.mark)
+        # A long way is broken where hindsight may later need to start.
+        for stop in (now - (self.lag or 0), now):
+            if marks[-1].step < stop:
+                marks = (*marks, self._run(replace(state, marks=marks), stop - 1).mark)
+        last = marks[-1]
+        assert last.checkpoint is not None
+        marks = self._thinned((*marks[:-1], Mark(self.merged(last.checkpoint), last.weight)), now)
+        depth = state.rules.depth
+        kept_from = 0 if self.lag is None or self.growing else marks[0].step - depth
+        return State(state.rules, marks, state.journal.moved(now - depth, kept_from))
+
+    def _thinned(self, marks: tuple[Mark, ...], now: int) -> tuple[Mark, ...]:
+        if self.lag is not None:
+            while len(marks) > 1 and marks[1].step <= now - self.lag:
+                marks = marks[1:]
+        width = 1 if marks[-1].checkpoint is None else max(1, marks[-1].checkpoint.row.size)
+        if len(marks) > max(4, min(_MARKS, self.settings.limit / width)):
+            half = len(marks) // 2
+            marks = (*marks[:half:2], *marks[half:])
+        return marks
+
+    def _job(self, state: State, mark: Mark, last: int, inputs: int) -> Job:
+        rules = state.rules
+        findings = state.journal.window(rules.original, mark.step - rules.depth, last, inputs)
+        held = frozenset() if self.lag is None else rules.static
+        return Job(rules, findings, last, origin=mark.checkpoint, onward=True, held=held)
+
+    def _run(self, state: State, last: int) -> Ahead:
+        """Works out the steps from the latest mark to `last`."""
+        mark, rules = state.marks[-1], state.rules
+        job = self._job(state, mark, last, last)
+        key, origin = None, mark.checkpoint
+        if origin is not None and origin.step == last > rules.settled:
+            evidence = key_of(rules.original, job.findings, last)
+            key = None if evidence is None else (origin.message, rules, origin.row.dtype, evidence)
+        sweep = self._replays.get(key)
+        result = sweep.again(origin.row) if sweep and origin else None
+        if sweep is None or result is None:
+            self._bound_caches()
+            sweep, _ = run_precisely(self.choose(job), Sweep.run)
+            result = sweep.main.last, sweep.passed, sweep.weight
+            if key is not None and sweep.schedule.entry is None:
+                self._replays[key] = sweep
+        row, passed, whole = result
+        schedule = sweep.schedule
+        checkpoint = Checkpoint(
+            last + 1, schedule.observations.partitions, schedule.main[-1].stage.after, row
+        )
+        return Ahead(
+            Mark(checkpoint, self._times(mark.weight, passed)), self._times(mark.weight, whole)
+        )
+
+    def _times(self, weight: Any, factor: Any) -> Any:
+        if self.settings.exact:
+            return weight * factor
+        numerator, denominator = factor.as_integer_ratio()
+        return weight + (int(numerator) << _POINT) // int(denominator)
+
+    def _logged(self, weight: Any) -> float:
+        if not self.settings.exact:
+            return float(weight / (1 << _POINT))
+        import gmpy2
+
+        with gmpy2.context(precision=128):
+            return float(gmpy2.log(weight))
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """All that `restore` needs, as JSON and the arrays that it names."""
+        writer, state = Writer(), self._state
+        marks = [
+            {
+                "weight": number_text(weight),
+                "checkpoint": checkpoint and writer.checkpoint(checkpoint),
+            }
+            for checkpoint, weight in state.marks
+        ]
+        past = [joined([entry.findings for entry in (*state.journal.archive, *state.journal.past)])]
+        evidence = {
+            name: [writer.value(joined([findings])) for findings in each]
+            for name, each in (
+                ("past", past),
+                ("live", [entry.findings for entry in state.journal.live]),
+            )
+        }
+        route = self._route and {
+            "grains": {domain: grain.name for domain, grain in self._route.grains},
+            "history": sorted(self._route.history),
+            "unrolled": self._route.unrolled,
+            "within": self._route.within,
+        }
+        return {
+            "lag": self.lag,
+            "marks": marks,
+            "evidence": evidence,
+            "route": route,
+        }, writer.arrays
+
+    @classmethod
+    def restore(
+        cls,
+        structure: Structure,
+        settings: Settings,
+        state: Mapping[str, Any],
+        arrays: Mapping[str, Array],
+    ) -> Stream:
+        stream = cls(structure, settings, state["lag"])
+        stream.load(state, arrays)
+        return stream
+
+    def load(self, state: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        reader, rules, exact = Reader(arrays), self._state.rules, self.settings.exact
+        marks = []
+        for mark in state["marks"]:
+            stored, text = mark["checkpoint"], mark["weight"]
+            weight = number_from(text, exact=True) if exact else int(text.partition("/")[0], 16)
+            marks.append(
+                Mark(stored and reader.checkpoint(stored, rules.original, exact=exact), weight)
+            )
+        live, past = (
+            tuple(Entry.of(rules.original, reader.value(each)) for each in state["evidence"][name])
+            for name in ("live", "past")
+        )
+        self._state = State(rules, tuple(marks), Journal(live, past))
+        if route := state["route"]:
+            grains = tuple((domain, Grain[name]) for domain, name in route["grains"].items())
+            self._route = Route(
+                grains, frozenset(route["history"]), route["unrolled"], route["within"]
+            )
