@@ -31,9 +31,13 @@ _QUICK = 0.05
 # Grounding is the last resort: it is tried if lifting takes longer, and must win by this factor.
 _SLOW = 1.0
 _GROUNDING_MARGIN = 4.0
-# Planning effort allowed for one step, and more for each block that the model itself needs.
-_EFFORT = 30_000
-_EFFORT_PER_BLOCK = 2_000
+# The planning effort that routes may waste by failing, and more for each block of the model's own.
+_EFFORT = 100_000
+_EFFORT_PER_BLOCK = 1_000
+# Individuals whom the model treats alike are all coupled or all independent, and independent ones
+# need no blocks. So a route that makes more than this many of one cell is a long shot.
+_MANY = 64
+_LONG_SHOT_EFFORT = 20_000
 
 
 @dataclass
@@ -54,17 +58,21 @@ class Chooser:
     def choose(self) -> Schedule:
         """The cheapest schedule within the memory limit; raises `TooLargeError` if none is."""
         best: Schedule | None = None
-        spare = math.inf
+        spare, wasted = math.inf, {True: 0.0, False: 0.0}
         for route in self.routes():
             patience = MAX_SECONDS if best is None else best.seconds
             if best and route.ground and not best.planner.route.ground:
                 if best.seconds < _SLOW:
                     break
                 patience /= _GROUNDING_MARGIN
-            budget = Budget(spare, self._effort(route))
+            unlikely = self._long_shot(route)
+            effort = (_LONG_SHOT_EFFORT if unlikely else self._effort(route)) - wasted[unlikely]
+            budget = Budget(min(spare, effort if unlikely else 20 * effort), effort)
             schedule = self.attempt(route, budget, patience)
             spare -= budget.spent
-            if schedule is not None:
+            if schedule is None:
+                wasted[unlikely] += budget.spent
+            else:
                 best = schedule
                 spare = 0.3 * best.seconds / Budget.SECONDS
             if best and (best.seconds < _QUICK or spare <= 0 or _ideal(best)):
@@ -149,12 +157,20 @@ class Chooser:
         keys = {Grain.WHOLE: census.cell, Grain.GROUPED: 2 * census.cell + census.observed}
         return int(np.count_nonzero(np.bincount(keys.get(grain, census.group))))
 
+    def _long_shot(self, route: Route) -> bool:
+        censuses = self._censuses(False, route.sparse)
+        return self.settings.route == "auto" and any(
+            self._blocks(censuses[domain], grain)
+            > _MANY * self._blocks(censuses[domain], Grain.WHOLE)
+            for domain, grain in route.grains
+        )
+
     def _effort(self, route: Route) -> float:
         """Individuals that the model itself tells apart cost effort on any route."""
         censuses = self._censuses(False, route.sparse).values()
         blocks = sum(self._blocks(census, Grain.WHOLE) for census in censuses)
-        forced = 100 if self.settings.route != "auto" else 1
-        return forced * _EFFORT + _EFFORT_PER_BLOCK * (blocks + len(self.job.rules.templates))
+        forced = 30 if self.settings.route != "auto" else 1
+        return forced * _EFFORT + _EFFORT_PER_BLOCK * (blocks + len(self.job.rules.templates) // 4)
 
     def _take_censuses(self, named: bool, sparse: bool) -> dict[str, Census]:
         job = self.job
@@ -212,7 +228,12 @@ class Chooser:
         planner = self.planners.get(key) or self.make_planner(shatterer, route, options)
         self.planners[key] = planner
         planner.shatterer = shatterer
-        return Schedule(job, settings, planner, self._observations[layout], subjects, patience)
+        schedule = Schedule(job, settings, planner, self._observations[layout], subjects, patience)
+        schedule.replan = self.replan
+        return schedule
+
+    def replan(self, job: Job) -> Schedule:
+        return Chooser(job, self.settings).choose()
 
 
 def _ideal(schedule: Schedule) -> bool:

@@ -17,6 +17,7 @@ from ldjt.plan.weights import Array
 from ldjt.temporal.settings import Job
 
 MAX_ASKINGS = 10**8
+COUNTED_COPY = "counted"
 
 
 def present_of(structure: Structure, findings: Findings) -> int:
@@ -156,7 +157,7 @@ def _uses(tally: Tally, logvars: set[str]) -> bool:
 def _own_atom(rules: Rules, tally: Tally, step: int) -> Tally:
     """Counts a copy of the condition, which can wait until counting it is cheap."""
     ((logvar, domain),) = tally.scope.logvars
-    name = rules.declare("counted", [domain], tally.cell_count, temporal=True)
+    name = rules.declare(COUNTED_COPY, [domain], tally.cell_count, temporal=True)
     atom = Reference(name, (logvar,), step)
     rules.add(function_of(tally.scope, tally.atoms, tally.cells, atom, tally.cell_count), reach=0)
     return Tally(tally.scope, (atom,), tuple(range(tally.cell_count)), tally.cell_count)

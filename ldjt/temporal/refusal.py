@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,9 @@ from ldjt.temporal.routes import Route
 from ldjt.temporal.schedule import Schedule
 from ldjt.temporal.settings import MAX_SECONDS, Job, Settings
 from ldjt.temporal.stages import Stage, Stuck
+
+# More memory than this is no advice.
+_ANY_MACHINE = 2**42
 
 
 class Failure(NamedTuple):
@@ -47,67 +51,66 @@ def obstacles(stage: Stage) -> list[Atom]:
 
 
 def refusal(job: Job, settings: Settings, failures: Sequence[Failure]) -> TooLargeError:
-    sizes = [size for failure in failures if (size := _bytes(failure.reason))]
+    reasons = [failure.reason for failure in failures]
+    whole = [float(reason.args[0]) for reason in reasons if isinstance(reason, MemoryError)]
+    tables = [24.0 * reason.entries for reason in reasons if isinstance(reason, TooLarge)]
     slow = [f.schedule.seconds for f in failures if f.schedule and f.schedule.seconds > MAX_SECONDS]
-    if sizes:
-        outcome = f"needs at least {amount(min(sizes))}, and the limit is {amount(settings.memory)}"
-    elif slow:
+    cause, remedies = _diagnosis(job, failures)
+    limit = f"the memory limit is {amount(settings.memory)}"
+    if slow:
         outcome = f"would take about {min(slow) / 86_400:.3g} days, and the limit is one day"
+    elif whole:
+        outcome = f"needs {amount(min(whole))}, and {limit}"
+    elif tables:
+        outcome = f"reaches a step that needs {amount(min(tables))}, and {limit}"
     else:
         outcome = "has too many ground atoms to be planned"
-    cause, remedies = _diagnosis(job, failures)
-    if sizes and min(sizes) < 2**42:
+    growing = any(f.schedule and f.schedule.latest and f.schedule.latest.delayed for f in failures)
+    if min(whole if growing else whole + tables, default=math.inf) < _ANY_MACHINE:
         remedies.append("raise --memory")
     if settings.route != "auto":
         remedies.append("leave out --route")
     return TooLargeError(
-        f"too large: {cause}. The best exact route {outcome}. What would help: {'; '.join(remedies)}"
+        f"too large: {cause}. The best exact route {outcome}. "
+        f"What would help: {'; '.join(remedies)}"
     )
 
 
-def _bytes(reason: Exception) -> float:
-    if isinstance(reason, TooLarge):
-        return 3 * 8 * float(reason.entries)
-    return float(reason.args[0]) if isinstance(reason, MemoryError) else 0.0
-
-
 def _diagnosis(job: Job, failures: Sequence[Failure]) -> tuple[str, list[str]]:
-    _, schedule, reason = failures[0]
-    latest = schedule.latest if schedule else None
-    stuck = [*reason.reasons] if isinstance(reason, Stuck) else []
-    culprits = (obstacles(latest) if latest else []) or [p for p in stuck if len(p.logvars) > 1]
-    if culprits:
-        prv = culprits[0]
-        sizes = {
-            term.block.domain: job.structure.populations[term.block.domain].size
-            for term in prv.terms
-        }
-        domains = " or ".join(f"{domain} ({size:,})" for domain, size in sizes.items())
-        lasting = " from step to step" * bool(latest and obstacles(latest))
-        return (
-            f"{spelled(prv)} couples its individuals{lasting}, which forces ldjt to ground {domains}",
-            ["make one of those domains smaller", "use fewer steps", f"observe {prv.predicate}"],
+    lifted = [failure for failure in failures if not failure.route.ground] or failures
+    stages = [each.schedule.latest for each in lifted if each.schedule and each.schedule.latest]
+    stuck = [
+        prv for each in lifted if isinstance(each.reason, Stuck) for prv in each.reason.reasons
+    ]
+    lasting = [prv for stage in stages for prv in obstacles(stage)]
+    for prv in lasting or [prv for prv in stuck if len(prv.logvars) > 1]:
+        domains = [term.block.domain for term in prv.terms]
+        sizes = [job.structure.populations[domain].size for domain in domains]
+        either = " or ".join(
+            dict.fromkeys(f"{d} ({n:,})" for d, n in zip(domains, sizes, strict=True))
         )
+        cause = (
+            f"{spelled(prv)} couples {math.prod(sizes):,} atoms{' from step to step' * bool(lasting)}, "
+            f"which forces ldjt to ground {either}"
+        )
+        return cause, [
+            "a smaller domain",
+            *["fewer steps"] * bool(lasting),
+            f"evidence on all of {prv.predicate}",
+        ]
+    _, schedule, reason = failures[0]
+    waiting = [*(prv for stage in stages for prv in stage.delayed), *stuck]
+    waiting += [reason.prv] if isinstance(reason, TooLarge) else []
+    approximate = "--approximate, if a shared hidden cause couples the individuals"
     partitions = schedule.observations.partitions.values() if schedule else ()
     unlike = max(partitions, key=lambda partition: len(partition.sizes), default=None)
-    waiting = [*(latest.delayed if latest else ()), *stuck]
-    prv = waiting[0] if waiting else reason.prv if isinstance(reason, TooLarge) else None  # type: ignore[assignment]
-    subject = spelled(prv) if prv else "the model"
-    if unlike and len(unlike.sizes) > 2:
-        return (
+    if waiting and unlike and len(unlike.sizes) > 1:
+        cause = (
             f"the evidence and the constraints split {unlike.domain} into {len(unlike.sizes):,} "
-            f"groups, and {subject} couples them",
-            [
-                "use --approximate if a shared hidden cause couples them",
-                "use fewer steps or fewer groups",
-            ],
+            f"groups, and {spelled(waiting[0])} couples them"
         )
-    if isinstance(reason, TooLarge):
-        return (
-            f"eliminating {spelled(reason.prv)} needs a table of {float(reason.entries):.3g} entries",
-            [
-                "use smaller domains or ranges",
-                "use --approximate if a shared hidden cause couples the individuals",
-            ],
-        )
-    return "there are too many steps or individuals", ["use fewer steps or smaller domains"]
+        return cause, [approximate, "fewer steps", "fewer groups"]
+    if waiting:
+        cause = f"eliminating {spelled(waiting[-1])} counts too many individuals and values at once"
+        return cause, ["smaller domains or ranges", approximate]
+    return "there are too many steps or individuals", ["fewer steps", "smaller domains"]

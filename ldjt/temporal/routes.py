@@ -74,7 +74,7 @@ def candidates(
     for _, alike in itertools.groupby(layouts, key=lambda layout: len(layout.ground)):
         routes = list(alike)
         if named:
-            routes += [replace(route, named=True) for route in routes]
+            routes += [replace(route, named=True) for route in routes if not route.ground]
         if choice != "unrolled":
             for route in routes:
                 yield route

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -72,6 +72,9 @@ class Excursion:
 
 class Schedule:
     """Raises `OverBudget` as soon as it is predicted to take longer than `patience` seconds."""
+
+    # Plans another job in the way in which this one was planned.
+    replan: Callable[[Job], Schedule]
 
     def __init__(
         self,

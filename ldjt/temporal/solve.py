@@ -209,7 +209,7 @@ def impossible(schedule: Schedule, zero: Weightless) -> ImpossibleEvidenceError:
         shorter = replace(
             job, now=step, findings=between(job.structure, job.findings, 0, min(step, zero.asked))
         )
-        part = Chooser(shorter, schedule.settings).choose()
+        part = schedule.replan(shorter)
         try:
             Sweep(part, machine_for(part, precise=_in_objects(job))).run()
         except Weightless:
