@@ -1,0 +1,50 @@
+"""Where counting stops being affordable."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from ldjt.analysis.liftability import Fault, lifted_stages
+from ldjt.analysis.rehearsal import MANY, Rehearsal
+from ldjt.limits import MAX_DOMAIN_SIZE
+from ldjt.lve.rules import Rules
+from ldjt.lve.shapes import Count, Parfactor
+from ldjt.plan.tables import SATURATED, size_of
+from ldjt.temporal.stages import Stage
+
+
+class Growth(NamedTuple):
+    """The largest table grows as the domain's size to this `degree` (None: too fast to tell).
+
+    It fits up to about `affordable` individuals, the other domains being as they are.
+    """
+
+    domain: str
+    degree: int | None
+    affordable: int | None
+
+
+def growths(rules: Rules, lifted: list[Stage], limit: float) -> Iterator[Growth]:
+    """For each domain that is counted, from dry runs at two sizes. `limit` is in entries."""
+    domains = {count.block.domain for factor in _factors(lifted) for count in factor.counts()}
+    for domain in sorted(domains):
+        plans = [lifted_stages(Rehearsal(rules, {domain: size})) for size in (MANY, 10 * MANY)]
+        sizes = [max(s.cost.largest for s in plan) for plan in plans if not isinstance(plan, Fault)]
+        if len(sizes) < 2 or sizes[1] >= SATURATED:
+            yield Growth(domain, None, None)
+        elif (degree := round(math.log10(sizes[1] / sizes[0]))) > 0:
+            size = min(MANY * (limit / sizes[0]) ** (1 / degree), MAX_DOMAIN_SIZE)
+            yield Growth(domain, degree, int(float(f"{size:.2g}")))
+
+
+def multiplied(stages: Iterable[Stage]) -> list[Count]:
+    """The histograms of the one parfactor in which they multiply to the most entries."""
+    counts = (list(factor.counts()) for factor in _factors(stages))
+    return max(counts, key=lambda each: size_of(count.size for count in each), default=[])
+
+
+def _factors(stages: Iterable[Stage]) -> Iterator[Parfactor]:
+    sites = (site for stage in stages for site in stage.outcome.sites)
+    return (factor for site in sites for factor in (*site.factors, site.result))

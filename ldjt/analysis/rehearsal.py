@@ -1,0 +1,116 @@
+"""Dry runs of the real planner on a model alone: no evidence, no pruning and no memory limit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ldjt.limits import MAX_STEP
+from ldjt.lve.budget import Budget
+from ldjt.lve.distinctions import distinctions
+from ldjt.lve.elimination import Options
+from ldjt.lve.observations import Observations
+from ldjt.lve.partition import Distinctions, Grain, Partition, take_census
+from ldjt.lve.rules import Rules
+from ldjt.lve.shatter import Shatterer, Situation
+from ldjt.model.problem import Findings, Population
+from ldjt.temporal.routes import Route
+from ldjt.temporal.stages import Planner, Stage
+from ldjt.temporal.timeline import Timeline
+
+# So many individuals that no ground table could pass for a lifted one.
+MANY = 10**6
+# The planning effort after which a rehearsal is given up.
+_EFFORT = 100_000
+
+
+class Unbounded(Exception):
+    """The α message grows with every step; `stage` is the last that was planned."""
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self.stage = stage
+
+
+class Rehearsal:
+    """The domains in `sizes` are stretched to about that many individuals."""
+
+    def __init__(self, rules: Rules, sizes: Mapping[str, int]) -> None:
+        structure = rules.structure
+        found = distinctions(structure, Findings())
+        self.rules = rules
+        self.partitions = {
+            name: _stretched(name, population, found[name], sizes.get(name))
+            for name, population in structure.populations.items()
+        }
+        observations = Observations(structure, Findings(), self.partitions, (0, 0))
+        self.timeline = Timeline(rules, observations, frozenset())
+        self.route = Route(tuple((name, Grain.WHOLE) for name in self.partitions))
+
+    @staticmethod
+    def at_scale(rules: Rules) -> Rehearsal:
+        return Rehearsal(rules, dict.fromkeys(rules.structure.populations, MANY))
+
+    def shatterer(self) -> Shatterer:
+        return Shatterer(self.rules, self.partitions, Budget(_EFFORT))
+
+    def planner(self, *, within: bool) -> Planner:
+        return Planner(self.shatterer(), replace(self.route, within=within), Options(), math.inf)
+
+    def forward(self, planner: Planner) -> list[tuple[Situation, Stage]]:
+        """Steps of every kind, each until the α message repeats its shape."""
+        patience = 2 * self.timeline.depth + 8
+        last = max(step for step in self.timeline.changes if step < MAX_STEP - 1)
+        message, planned = planner.empty, []
+        for situation, start, stop in self.timeline.runs(0, last + 2 * patience + 2, 0):
+            seen = set()
+            while message not in seen and len(seen) < stop - start:
+                seen.add(message)
+                stage = planner.step(message, situation, None)
+                if len(seen) > patience:
+                    raise Unbounded(stage)
+                planned.append((situation, stage))
+                message = stage.after
+        return planned
+
+    def stages(self, planner: Planner) -> list[Stage]:
+        """Those of `forward`, and the closing of each message."""
+        stages = [stage for _, stage in self.forward(planner)]
+        return [*stages, *(planner.closing(stage.after) for stage in stages)]
+
+
+def _stretched(
+    name: str, population: Population, found: Distinctions, size: int | None
+) -> Partition:
+    census = take_census(max(population.size, size is not None), found)
+    partition = Partition.of(
+        name, population if population.size else _Unnamed(), census, Grain.WHOLE
+    )
+    if size is None:
+        return partition
+    # A single individual stays one if the model names it, or if others make up the domain.
+    unnamed = [
+        b for b in partition.blocks if b.size > 1 or partition.leader(b) not in found.singles
+    ]
+    grown = [block for block in unnamed if block.size > 1] or unnamed[-1:]
+    total = sum(block.size for block in grown)
+    for number, block in enumerate(partition.blocks):
+        if block in grown:
+            n = max(size * block.size // total, size // 1000, 2)
+            partition.blocks[number] = replace(block, size=n, sizes=np.array([n]))
+    return partition
+
+
+class _Unnamed:
+    """Stands for a domain whose individuals the evidence has yet to name."""
+
+    size = 1
+
+    def name_of(self, index: int) -> str:
+        return "anyone"
+
+    def describe(self, members: object) -> str:
+        return "anyone"

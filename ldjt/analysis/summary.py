@@ -1,0 +1,122 @@
+"""All that `explain` finds, as plain data from which its text and its graphs are made."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from ldjt.analysis.classes import classes_of
+from ldjt.analysis.counting import growths, multiplied
+from ldjt.analysis.forecast import forecast, with_lags
+from ldjt.analysis.liftability import Fault, lifted_stages
+from ldjt.analysis.rehearsal import Rehearsal
+from ldjt.analysis.widths import ground_size, prepared_trees
+from ldjt.ljt.vertices import Vertex
+from ldjt.lve.distinctions import references
+from ldjt.lve.rules import Rules
+from ldjt.model.problem import Problem, Reference, Structure, Template
+from ldjt.temporal.printed.trees import Slice
+from ldjt.temporal.settings import Settings
+
+Summary = dict[str, Any]
+
+
+def summarise(
+    problems: Sequence[Problem],
+    now: int | None,
+    lags: Sequence[int],
+    settings: Settings,
+    *,
+    operators: bool,
+) -> Summary:
+    """The model is described as the first problem has it, and the cost is that of them all."""
+    rules = Rules(problems[0].structure)
+    structure, rehearsal = rules.structure, Rehearsal.at_scale(rules)
+    plan = lifted_stages(rehearsal)
+    fault, lifted = (plan, []) if isinstance(plan, Fault) else (None, plan)
+    trees, width = prepared_trees(rehearsal)
+    run = forecast([with_lags(each, trees.interface, lags) for each in problems], now, settings)
+    stages = run.stages
+    if lifted and not stages and not isinstance(own := lifted_stages(Rehearsal(rules, {})), Fault):
+        stages = own
+    temporal = any(predicate.temporal for predicate in structure.predicates.values())
+    slices = {"J_0": trees.first, "J_t": trees.later} if temporal else {"J": trees.first}
+    summary = {
+        "classes": list(classes_of(rules)),
+        "liftable": fault is None,
+        "fault": fault and {**fault._asdict(), "place": fault.place and str(fault.place)},
+        "lifted_width": width and list(width),
+        "interface": _names(structure, trees.interface),
+        "ground_interface": ground_size(structure, trees.interface),
+        "extension": {
+            "forward": _names(structure, trees.first.forward | trees.later.forward),
+            "backward": _names(structure, trees.later.backward),
+        },
+        "jtrees": {name: _jtree(structure, each, name) for name, each in slices.items()},
+        "parfactors": [
+            {
+                "text": template.text,
+                "place": template.place and str(template.place),
+                "prvs": _prvs(rules.original, template),
+            }
+            for template in rules.original.templates
+        ],
+        "cost": run.cost(),
+        "counting": {
+            "histograms": [
+                {"count": repr(count), "individuals": count.n, "entries": count.size}
+                for count in multiplied(stages)
+            ],
+            "growth": [each._asdict() for each in growths(rules, lifted, settings.limit)],
+        },
+    }
+    return summary | ({"operators": list(run.operators())} if operators else {})
+
+
+def _jtree(structure: Structure, own: Slice, name: str) -> Summary:
+    tree = own.tree
+    merged = sorted(number for _, number in tree.fusions)
+    return {
+        "parclusters": [
+            {
+                "number": number,
+                "prvs": _names(structure, cluster),
+                "fused": [other for other in merged if tree.successor(other) == number],
+            }
+            for number, cluster in sorted(tree.clusters.items())
+        ],
+        "edges": [
+            {"ends": [i, j], "separator": _names(structure, tree.separator(i, j))}
+            for i, j in sorted(tree.edges)
+        ],
+        "in_cluster": own.in_cluster if name == "J_t" else None,
+        "out_cluster": None if name == "J" else own.out_cluster,
+    }
+
+
+def _names(structure: Structure, vertices: Iterable[Vertex]) -> list[str]:
+    return [
+        _name(structure, each.predicate, None if each.static else _relative(each.offset))
+        for each in sorted(vertices)
+    ]
+
+
+def _prvs(structure: Structure, template: Template) -> list[str]:
+    def time(atom: Reference) -> str | None:
+        if atom.step is None:
+            return None
+        return _relative(atom.step) if atom.relative else f"@{atom.step + structure.first_step}"
+
+    atoms = references((*template.arguments, *template.numbers))
+    return list(dict.fromkeys(_name(structure, atom.predicate, time(atom)) for atom in atoms))
+
+
+def _relative(offset: int) -> str:
+    return f"t{offset:+}" if offset else "t"
+
+
+def _name(structure: Structure, predicate: str, time: str | None) -> str:
+    """An atom of a fixed step that later steps read is carried as a static copy."""
+    words = [*structure.predicates[predicate].domains, *filter(None, [time])]
+    name, copy, _ = predicate.partition("·")
+    return "copy of " * bool(copy) + (f"{name}({', '.join(words)})" if words else name)

@@ -1,0 +1,69 @@
+"""The FO jtrees that answer any query at any step without grounding, and their lifted width."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ldjt.analysis.rehearsal import Rehearsal, Unbounded
+from ldjt.ljt.passing import Calibration
+from ldjt.ljt.vertices import Cluster, Vertex, vertex_of
+from ldjt.lve.budget import OverBudget
+from ldjt.lve.elimination import Options
+from ldjt.model.problem import Structure
+from ldjt.temporal.printed.passes import Passes
+from ldjt.temporal.printed.trees import Trees
+from ldjt.temporal.stages import Stuck
+
+
+class Width(NamedTuple):
+    """The most PRVs of one parcluster that are not counted, and the most that are."""
+
+    ground: int
+    counting: int
+
+
+def prepared_trees(rehearsal: Rehearsal) -> tuple[Trees, Width | None]:
+    """After fusion and extension; or as first built, and with no width, if those do not suffice."""
+    plain = Trees.of(rehearsal.rules)
+    passes = Passes(rehearsal.shatterer(), rehearsal.route, Options(), math.inf, plain)
+    try:
+        passes.settle(functools.partial(_ask_everything, rehearsal, passes))
+    except (OverBudget, Stuck, Unbounded):
+        return plain, None
+    return passes.trees, _width(passes.calibrations)
+
+
+def _ask_everything(rehearsal: Rehearsal, passes: Passes) -> None:
+    """Filtering and hindsight in every parcluster. The last step recurs, so that β settles too."""
+    rehearsal.stages(passes)
+    planned = rehearsal.forward(passes)
+    beta = passes.empty
+    for situation, stage in reversed(planned + planned[-1:] * (rehearsal.timeline.depth + 3)):
+        scopes = frozenset(passes.trees.at(situation.first).tree.clusters.values())
+        for future in (passes.empty, beta):
+            passes.reading(stage.before, future, situation, scopes)
+        if not situation.first:
+            beta = passes.backward(beta, situation).after
+
+
+def _width(calibrations: Iterable[Calibration]) -> Width:
+    counted: dict[Cluster, set[Vertex]] = {}
+    for calibration in calibrations:
+        for number, outcome in calibration.outcomes:
+            factors = (g for site in outcome.sites for g in (*site.factors, site.result))
+            counted.setdefault(calibration.tree.clusters[number], set()).update(
+                vertex_of(atom) for g in factors for count in g.counts() for atom in count.atoms
+            )
+    return Width(
+        max(len(cluster - vertices) for cluster, vertices in counted.items()),
+        max(map(len, counted.values())),
+    )
+
+
+def ground_size(structure: Structure, vertices: Cluster) -> int:
+    """How many ground atoms the PRVs stand for."""
+    predicates = (structure.predicates[vertex.predicate] for vertex in vertices)
+    return sum(math.prod(structure.populations[d].size for d in p.domains) for p in predicates)

@@ -1,0 +1,1 @@
+"""LJT: FO jtrees, fusion and message passing."""

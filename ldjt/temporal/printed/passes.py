@@ -1,0 +1,159 @@
+"""The plans of the forward pass, the backward pass and query answering, on J_0 and J_t."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import TypeVar
+
+from ldjt.ljt.fusion import Grounding, Messenger
+from ldjt.ljt.passing import Calibration
+from ldjt.ljt.vertices import Cluster, vertex_of
+from ldjt.lve.elimination import Options
+from ldjt.lve.order import Outcome
+from ldjt.lve.shapes import Atom, Count, Parfactor, Total
+from ldjt.lve.shatter import Shatterer, Situation
+from ldjt.plan.tables import Axis
+from ldjt.temporal.messages import Message, form_of
+from ldjt.temporal.printed.trees import ALPHA, BETA, Remedies, Trees
+from ldjt.temporal.routes import Route
+from ldjt.temporal.stages import Planner, Stage, Stuck
+
+Result = TypeVar("Result")
+
+
+class Passes(Planner):
+    """Plans each kind of step once for the present `trees`, which only `settle` changes.
+
+    `calibrations` holds those on which the plans were made.
+    """
+
+    def __init__(
+        self,
+        shatterer: Shatterer,
+        route: Route,
+        options: Options,
+        limit: float,
+        trees: Trees,
+        remedies: Remedies = Remedies(),  # noqa: B008
+    ) -> None:
+        super().__init__(shatterer, route, replace(options, transitions=False), limit)
+        self.remedies = remedies
+        self._adopt(trees)
+
+    def _adopt(self, trees: Trees) -> None:
+        self.trees = trees
+        self.stages.clear()
+        self.calibrations: list[Calibration] = []
+        self._messenger = Messenger(self.eliminate)
+        self._backward: dict[tuple[Message, Situation], Stage] = {}
+        self._readings: dict[tuple[Message, Message, Situation, frozenset[Cluster]], Stage] = {}
+
+    def settle(self, dry_run: Callable[[], Result]) -> Result:
+        """Repeats the dry run, each time with one more fusion or extension, until none grounds."""
+        while True:
+            try:
+                return dry_run()
+            except Grounding as grounding:
+                mended = (self.trees.mended(each, self.remedies) for each in grounding.suspects)
+                if (trees := next(filter(None, mended), None)) is None:
+                    raise Stuck(_reasons(grounding.outcome)) from None
+                self._adopt(trees)
+
+    def _step(self, before: Message, situation: Situation, barren: frozenset[Atom] | None) -> Stage:
+        own, reach = self.trees.at(situation.first), dict(situation.reach)
+        calibration = self._enter(
+            situation, self.shatterer.slice(situation).factors, before.factors
+        )
+        needed = {v for v in self.trees.interface if -v.offset < reach.get(v.predicate, 0)}
+        last = calibration.leave(own.out_cluster, ALPHA, own.forward | needed)
+        outcome = _together([each for _, each in calibration.outcomes], last.factors)
+        return self.send(before, outcome, shift=1)
+
+    def closing(self, before: Message) -> Stage:
+        key = before, None, None
+        if key not in self.stages:
+            self.shatterer.budget.pause()
+            outcome = self._messenger.close(before.factors)
+            self.stages[key] = Stage(before, self.empty, [], [], outcome)
+        return self.stages[key]
+
+    def backward(self, beta: Message, situation: Situation) -> Stage:
+        """From the β message that a step receives to the one that it sends. α plays no part."""
+        key = beta, situation
+        if key not in self._backward:
+            own, factors = self.trees.later, self.shatterer.slice(situation).factors
+            calibration = self._enter(situation, factors, (), beta.factors)
+            last = calibration.leave(own.in_cluster, BETA, own.backward | self.trees.behind)
+            outcome = _together([each for _, each in calibration.outcomes], last.factors)
+            outcome.factors = list(map(_one_step_back, outcome.factors))
+            self._backward[key] = self.send(beta, outcome, shift=0)
+        return self._backward[key]
+
+    def reading(
+        self, alpha: Message, beta: Message, situation: Situation, scopes: frozenset[Cluster]
+    ) -> Stage:
+        """One calibration, on which a parcluster is closed for each scope. It reads α, then β."""
+        key = alpha, beta, situation, scopes
+        if key not in self._readings:
+            both = Message.shaped(map(form_of, (*alpha.factors, *beta.factors)))
+            piece, cut = self.shatterer.slice(situation), len(alpha.factors)
+            calibration = self._enter(
+                situation, piece.factors, both.factors[:cut], both.factors[cut:]
+            )
+            tree = calibration.tree
+            closed = {
+                number: calibration.close(number) for number in sorted({*map(tree.home, scopes)})
+            }
+            outcome = _together(list(closed.values()), [])
+            self._readings[key] = Stage(both, self.empty, [], [], outcome, piece.probes)
+        return self._readings[key]
+
+    def _enter(
+        self,
+        situation: Situation,
+        factors: Iterable[Parfactor],
+        alpha: Iterable[Parfactor],
+        beta: Iterable[Parfactor] = (),
+    ) -> Calibration:
+        self.shatterer.budget.pause()
+        own = self.trees.at(situation.first)
+        calibration = Calibration(own.tree, factors, self._messenger)
+        calibration.local[own.in_cluster] += alpha
+        calibration.local[own.out_cluster] += beta
+        self.calibrations.append(calibration)
+        return calibration
+
+
+def _together(outcomes: list[Outcome], factors: list[Parfactor]) -> Outcome:
+    return replace(
+        outcomes[-1],
+        factors=factors,
+        numbers=[number for each in outcomes for number in each.numbers],
+        raised=[number for each in outcomes for number in each.raised],
+        sites=[site for each in outcomes for site in each.sites],
+    )
+
+
+def _reasons(outcome: Outcome) -> dict[Atom, str]:
+    """Why each PRV is stuck, and the PRVs of several logical variables that are in its way."""
+    blocked = [g for g in outcome.factors if not outcome.stuck.keys().isdisjoint(g.prvs)]
+    wide = (prv for factor in blocked for prv in factor.prvs if len(prv.logvars) > 1)
+    return dict.fromkeys(wide, "a message must keep it") | outcome.stuck
+
+
+def _one_step_back(factor: Parfactor) -> Parfactor:
+    """The same ground factors as the step before sees them."""
+
+    def atom(old: Atom) -> Atom:
+        return old._replace(lag=vertex_of(old).shifted(1).lag)
+
+    def count(old: Count) -> Count:
+        return Count(old.block, tuple(map(atom, old.atoms)))
+
+    def axis(old: Axis) -> Axis:
+        if isinstance(old, Total):
+            return Total(tuple(map(count, old.parts)))
+        return atom(old) if isinstance(old, Atom) else count(old) if isinstance(old, Count) else old
+
+    return factor.with_tensor(factor.tensor.named(*map(axis, factor.axes)))
