@@ -1,0 +1,99 @@
+"""A whole problem fed to a stream step by step, since TAMe's groups depend on the numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ldjt.model.members import Members
+from ldjt.model.problem import Findings, Question, Structure
+from ldjt.temporal import questions
+from ldjt.temporal.approximate.methods import TAMe
+from ldjt.temporal.approximate.stream import open_stream
+from ldjt.temporal.journal import between
+from ldjt.temporal.settings import Job, Settings
+from ldjt.temporal.solve import Posterior, Solution
+
+
+def solve_stepwise(
+    job: Job, asked: Sequence[Question], settings: Settings, method: TAMe
+) -> Solution:
+    """Each question is put when the stream reaches its step."""
+    structure = job.rules.original
+    agenda: dict[int, list[tuple[int, Question]]] = {job.now: []}
+    lag = 0
+    for number, question in enumerate(asked):
+        steps = questions.askings(question, job.now, structure.first_step).tolist()
+        # One table for all steps needs the same groups at all of them.
+        whole = not steps or (len(steps) > 1 and question.scope.logvars)
+        for step in steps[:1] if whole else steps:
+            at = job.now if whole else min(step, job.now)
+            lag = max(lag, at - min([step, *questions.steps_of(question, step)]))
+            if not whole:
+                agenda.setdefault(at, []).append((number, replace(question, when=step)))
+        agenda[job.now] += [(number, question)] * bool(whole)
+
+    stream = open_stream(structure, replace(settings, progress=None), lag, method)
+    lasting, passing = _by_duration(structure, job.findings)
+    stream.observe(structure, lasting)
+    ends = sorted({*agenda, *range(method.every - 1, job.now, method.every)})
+    answers: list[list[Posterior]] = [[] for _ in asked]
+    solutions = []
+    for end, findings in zip(ends, _pieces(structure, passing, 0, ends), strict=True):
+        stream.observe(structure, findings)
+        stream.advance(end - stream.now)
+        if end in agenda:
+            solutions.append(stream.ask([question for _, question in agenda[end]]))
+            for (number, _), posterior in zip(agenda[end], solutions[-1].posteriors, strict=True):
+                answers[number].append(posterior)
+        if settings.progress:
+            settings.progress(1 / len(ends), 1)
+        if end < job.now:
+            stream.advance()
+
+    solution = solutions[-1]
+    solution.posteriors = list(map(_joined, answers))
+    reports = [each.approximate for each in solutions if each.approximate]
+    if reports:
+        worst = max(reports, key=lambda each: each["estimated_error"])
+        verdict = ("estimated_error", "tolerance_met", "limited_by")
+        solution.approximate = reports[-1] | {key: worst[key] for key in verdict}
+    return solution
+
+
+def _joined(parts: Sequence[Posterior]) -> Posterior:
+    asked, logs = zip(*((part.asked, part.logs) for part in parts), strict=True)
+    return Posterior(np.concatenate(asked), parts[0].audience, np.concatenate(logs))
+
+
+def _by_duration(structure: Structure, findings: Findings) -> tuple[Findings, Findings]:
+    """What is known from the start (static atoms and inputs), and what comes step by step."""
+
+    def lasts(name: str) -> bool:
+        predicate = structure.predicates[name]
+        return predicate.is_input or not predicate.temporal
+
+    def part(lasting: bool) -> Findings:
+        return Findings(
+            tuple(rows for rows in findings.rows if lasts(rows.predicate) == lasting),
+            () if lasting else findings.counts,
+            tuple(each for each in findings.closed if lasts(each.predicate) == lasting),
+        )
+
+    return part(True), part(False)
+
+
+def _pieces(
+    structure: Structure, findings: Findings, first: int, ends: Sequence[int]
+) -> Iterator[Findings]:
+    """The evidence up to each end. Halving spares a pass over all rows for each piece."""
+    own = between(structure, findings, first, ends[-1])
+    if len(ends) == 1:
+        span = Members.span(first, ends[0] + 1)
+        yield replace(own, closed=tuple(replace(c, steps=c.steps & span) for c in own.closed))
+        return
+    half = len(ends) // 2
+    yield from _pieces(structure, own, first, ends[:half])
+    yield from _pieces(structure, own, ends[half - 1] + 1, ends[half:])

@@ -1,0 +1,143 @@
+"""Steps that keep a window of the shared causes' history, so that the message stops growing."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from ldjt.lve.elimination import Options, Site
+from ldjt.lve.operators import NotLifted
+from ldjt.lve.order import Outcome
+from ldjt.lve.shapes import STATIC, Atom, Count, Parfactor, Total, timeless
+from ldjt.lve.shatter import Shatterer
+from ldjt.plan.arithmetic import Row
+from ldjt.plan.gradient import gradients
+from ldjt.plan.tables import Slot, Table
+from ldjt.temporal.approximate.projection import Conditional, components, project
+from ldjt.temporal.messages import Message, form_of, gathered
+from ldjt.temporal.routes import Route
+from ldjt.temporal.stages import Mask, Planner, Stage, Stuck
+
+# Extension delays a PRV by fewer steps than this. One that cannot be merged by then never leaves.
+_EXTENSION = 4
+
+
+@dataclass(eq=False)
+class WindowStage(Stage):
+    """A stage that may merge old PRVs away; `merged` are the sites at which they are read.
+
+    On the way back, the message as it was before merging is closed exactly against a factorised
+    β. `seeds` start the derivatives of that closing, from the slots `incoming`.
+    """
+
+    incoming: list[Table] = field(default_factory=list)
+    seeds: list[tuple[Table, Table]] = field(default_factory=list)
+    merged: list[Site] = field(default_factory=list)
+
+    @functools.cached_property
+    def sites(self) -> dict[Atom, list[Site]]:
+        found: dict[Atom, list[Site]] = {}
+        for site in (*self.outcome.sites, *self.merged):
+            found.setdefault(timeless(site.prv), []).append(site)
+        return found
+
+    def adjoint(
+        self, anchors: Sequence[Table], masks: tuple[Mask, Mask] = (None, None)
+    ) -> tuple[list[Row], Row, dict[Table, Table]]:
+        """Ignores the masks: a merge needs the β of tables that no query has reached."""
+        slots = self.before.slots
+        found = gradients(self.seeds, [*anchors, *slots])
+        return [slots, self.incoming], [found.get(slot, slot) for slot in slots], found
+
+
+def _tallied(prv: Atom) -> bool:
+    """Whether it is the copy of a condition that a query counts."""
+    return prv.lag != STATIC and prv.predicate.startswith("counted·")
+
+
+def _is_probe(factor: Parfactor) -> bool:
+    """A query's table of ones on a count, which matters only on the way back."""
+    counting = any(isinstance(axis, Count | Total) for axis in factor.axes)
+    return counting and any(map(_tallied, factor.prvs))
+
+
+class WindowPlanner(Planner):
+    """Messages keep `width` steps of each shared cause, the latest one included."""
+
+    def __init__(
+        self, shatterer: Shatterer, route: Route, options: Options, limit: float, width: int
+    ) -> None:
+        super().__init__(shatterer, route, options, limit)
+        self.width = width
+
+    def closing(self, before: Message) -> Stage:
+        stage = super().closing(before)
+        if not isinstance(stage, WindowStage):
+            outcome = stage.outcome
+            stage = WindowStage(before, self.empty, [], [], outcome, seeds=outcome.seeds())
+            self.stages[before, None, None] = stage
+        return stage
+
+    def _allowed(
+        self,
+        kept: Callable[[Atom], bool],
+        reach: dict[str, int],
+        site: Site,
+        factors: list[Parfactor],
+    ) -> bool:
+        return not _tallied(site.prv) and super()._allowed(kept, reach, site, factors)
+
+    def _due(self, outcome: Outcome) -> set[Atom]:
+        """A query's count is read mid-window, as its spread comes from causes on both sides."""
+        tallied = set(filter(_tallied, outcome.stuck))
+        old = {prv for prv in outcome.stuck if prv.lag >= self.width} - tallied
+        return old and old | {prv for prv in tallied if 2 * prv.lag >= self.width}
+
+    def send(self, before: Message, outcome: Outcome, *, shift: int) -> Stage:
+        due = self._due(outcome)
+        unmerged: list[Parfactor] = []
+        conditionals: list[Conditional] = []
+        weights = []
+        for part in components([g for g in outcome.factors if not _is_probe(g)]):
+            if old := due.intersection(prv for factor in part for prv in factor.prvs):
+                try:
+                    found, weight = project(part, old, self.shatterer.rules.auxiliary)
+                except NotLifted:
+                    if any(_tallied(prv) or prv.lag >= _EXTENSION for prv in old):
+                        raise
+                    continue
+                unmerged += part
+                conditionals += found
+                weights.append(weight)
+        merged = due.intersection(prv for factor in unmerged for prv in factor.prvs)
+        unmerged += [g for g in outcome.factors if _is_probe(g) and merged & set(g.prvs)]
+        taken = set(unmerged)
+        raw = gathered(factor for factor in outcome.factors if factor not in taken)
+        rest = [outcome.normalise(factor) for factor in raw]
+        conditionals.sort(key=lambda each: (each.factor.logvars, repr(each.factor)))
+        averages = [each.factor for each in conditionals]
+        outputs = [factor.tensor.table for factor in (*averages, *rest)]
+        incoming: list[Table] = [Slot(table.size) for table in outputs]
+
+        betas = map(Conditional.beta, conditionals, incoming)
+        closed = self.eliminate([*unmerged, *betas], lambda prv: True)
+        if closed.factors:
+            raise Stuck(closed.stuck)
+        passed = list(zip(outputs, incoming, strict=True))[len(averages) :]
+        seeds = [*passed, *outcome.seeds(), *closed.seeds()]
+        # The closing stands for these weights on the way back, so they are not among the seeds.
+        for weight in weights:
+            outcome.numbers += weight.numbers
+            outcome.raised += weight.raised
+        after = self.message(tuple(form_of(g.renamed({}, shift)) for g in (*averages, *rest)))
+        return WindowStage(
+            before,
+            after,
+            outputs,
+            [factor.tensor.table for factor in (*averages, *raw)],
+            outcome,
+            incoming=incoming,
+            seeds=seeds,
+            merged=[site for site in closed.sites if site.prv in merged],
+        )
