@@ -1,0 +1,139 @@
+"""`ldjt fit`."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from ldjt._core import set_threads
+from ldjt.cli import options, output
+from ldjt.errors import LdjtError
+from ldjt.io.models import dumps
+from ldjt.learning.saving import check_name
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+SUMMARY = "learn a model's tables and parameters from evidence"
+EXAMPLE = """
+ldjt fit model.blog --evidence panel.csv --restarts 7 --jobs 4 --output fitted.blog
+ldjt fit model.blog --evidence counts.csv --free beta --free Test --output fitted.blog
+"""
+USAGE = "MODEL --output FILE [options]"
+
+_KEYS = (
+    *("log_likelihood", "converged", "method", "iterations", "trace", "starts", "aic", "bic"),
+    *("degrees_of_freedom", "observations", "parameters", "standard_errors"),
+)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_inputs(parser)
+    add = parser.add_argument_group("fitting").add_argument
+    add("--output", metavar="FILE", required=True, help="where to write the fitted .blog model")
+    add(
+        "--free",
+        metavar="NAME",
+        action="append",
+        help="a parameter, a child variable, line:N or parfactor:N (default: all of them)",
+    )
+    add("--fixed", metavar="NAME", action="append", default=[], help="what to leave as it is")
+    for flag, metavar, default, text in (
+        ("--pseudo-count", "C", 0.0, "added to each count of a conditional table"),
+        ("--restarts", "N", 0, "further climbs, from random starts"),
+        ("--seed", "S", 0, "the seed of those starts"),
+        ("--min-gain", "G", 1e-5, "stop once an iteration gains less log-likelihood"),
+        ("--max-iterations", "N", 10_000, "the most iterations of one climb"),
+    ):
+        text = f"{text} (default: {default:g})"
+        add(flag, metavar=metavar, type=type(default), default=default, help=text)
+    add("--jobs", metavar="N", type=options.positive, help="processes for restarts or sequences")
+    options.add_approximation(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from ldjt.api.fit import fit
+
+    keywords = options.keywords(args)
+    if keywords.pop("exact"):
+        raise LdjtError("fitted numbers are not exact fractions, so fit cannot take --exact")
+    if args.output == "-":
+        raise LdjtError("the report goes to standard output, so --output needs a file's name")
+    check_name(args.output)
+    options.check_outputs(args, args.output)
+    model, evidence = options.load(args)
+    dumps(model)  # what cannot be written is refused before the work
+    with _pool(args.jobs or 1, args.threads or 1) as executor, _Progress() as progress:
+        result = fit(
+            model,
+            evidence,
+            free=args.free,
+            fixed=args.fixed,
+            pseudo_count=args.pseudo_count,
+            restarts=args.restarts,
+            seed=args.seed,
+            min_gain=args.min_gain,
+            max_iterations=args.max_iterations,
+            executor=executor,
+            progress=progress,
+            **keywords,
+        )
+    result.save(args.output)
+    if args.json:
+        found = {key: getattr(result, key) for key in _KEYS}
+        output.print_json(found | {"approximate": result.approximate or False})
+    else:
+        print(result)
+    if not result.converged:
+        stuck = result.iterations < args.max_iterations
+        advice = "no step from there stays valid" if stuck else "raise --max-iterations"
+        print(f"the fit has not converged: {advice}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _pool(jobs: int, threads: int) -> Iterator[Executor | None]:
+    if jobs == 1:
+        yield None
+        return
+    import multiprocessing
+    from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+
+    # A forked process would inherit the kernels' thread pool without its threads.
+    context = multiprocessing.get_context("spawn")
+    try:
+        with ProcessPoolExecutor(jobs, context, set_threads, (threads,)) as pool:
+            yield pool
+    except BrokenExecutor:
+        raise LdjtError("a worker process was ended, perhaps for memory: lower --jobs") from None
+
+
+class _Progress:
+    """One line that is redrawn on a terminal; elsewhere, a new line now and then."""
+
+    def __init__(self) -> None:
+        self._live = sys.stderr.isatty()
+        self._pause = 0.2 if self._live else 10.0
+        self._due = time.monotonic() + self._pause
+        self._drawn = 0
+
+    def __call__(self, start: int, iteration: int, log_likelihood: float) -> None:
+        if (now := time.monotonic()) >= self._due:
+            self._due = now + self._pause
+            restart = f"restart {start}, " if start else ""
+            self._draw(f"{restart}iteration {iteration}: log-likelihood {log_likelihood:.6f}")
+
+    def _draw(self, text: str) -> None:
+        end = "\r" if self._live else "\n"
+        print(text.ljust(self._drawn), end=end, file=sys.stderr, flush=True)
+        self._drawn = len(text) * self._live
+
+    def __enter__(self) -> _Progress:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._drawn:
+            self._draw("")

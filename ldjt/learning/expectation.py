@@ -1,0 +1,160 @@
+"""Expected counts: how often each entry of a potential is used, from a plan run backwards.
+
+An entry's expected count is its weight times ∂ log Z/∂weight.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ldjt.lve.observations import Context
+from ldjt.lve.potentials import Evaluated, Potential
+from ldjt.model.problem import Floats, Weights
+from ldjt.plan import steps
+from ldjt.plan.arithmetic import Routine
+from ldjt.plan.doubles import Doubles
+from ldjt.plan.gradient import descendants, gradients
+from ldjt.plan.tables import Slot, Table, Tensor, ancestry
+from ldjt.temporal.approximate.window import WindowStage
+from ldjt.temporal.machine import Machine
+from ldjt.temporal.schedule import Schedule
+from ldjt.temporal.stages import Stage
+from ldjt.temporal.sweep import Sweep
+from ldjt.temporal.tape import Piece
+
+
+class Uses(NamedTuple):
+    """The expected counts of the entries of `evaluated`, which the plan knows as `leaf`."""
+
+    leaf: Potential
+    evaluated: Evaluated
+    counts: Floats
+
+
+def _ends(stage: Stage) -> list[Table]:
+    """The tables from which a way back can start."""
+    seeds = stage.outcome.seeds() + (stage.seeds if isinstance(stage, WindowStage) else [])
+    return [*stage.outputs, *(table for table, _ in seeds)]
+
+
+def leaves_of(stages: Iterable[Stage], free: Collection[int]) -> list[Potential]:
+    """Where the stages read the potentials whose `id`s are `free`."""
+    tables = ancestry(table for stage in stages for table in _ends(stage))
+    return [table for table in tables if isinstance(table, Potential) and id(table.weights) in free]
+
+
+class Reversal:
+    """A stage backwards, as far as the potentials whose `id`s are `free`.
+
+    What lies between a potential and the first table that varies is the same at every step. So
+    the derivatives are only summed up there, at the `frontier`, and go the rest of the way once.
+    """
+
+    def __init__(self, stage: Stage, free: Collection[int]) -> None:
+        ends = _ends(stage)
+        tables, leaves = ancestry(ends), leaves_of([stage], free)
+        # A constant that leaves the stage has no varying table after it at which to stop.
+        sent = set(ancestry(table for table in ends if table.constant))
+        shielded = [leaf for leaf in leaves if leaf.constant and leaf not in sent]
+        reached = descendants(tables, shielded)
+        inner = {table for table in reached if table.constant}
+        readers = [
+            table
+            for table in tables
+            if isinstance(table, steps.Step) and table in reached and table not in inner
+            if not inner.isdisjoint(table.inputs)
+        ]
+        direct = [leaf for leaf in leaves if leaf not in inner]
+        self.inputs, self.beta, found = stage.adjoint([*direct, *readers])
+        self.varying = {
+            leaf: _counts(leaf, found[leaf])
+            for leaf in direct
+            if not leaf.constant and leaf in found
+        }
+        frontier = [(leaf, found[leaf]) for leaf in direct if leaf.constant and leaf in found]
+        for step in readers:
+            if step in found:
+                frontier += step.adjoints(Tensor(found[step], step.axes, step.shape), inner)
+        self.frontier = [gradient for _, gradient in frontier]
+        self.sums: list[Table] = [Slot(table.size) for table, _ in frontier]
+        # A direct leaf's derivative is complete, and must not be added to again.
+        seeds = [(table, slot) for (table, _), slot in zip(frontier, self.sums, strict=True)]
+        rest = gradients([seed for seed in seeds if seed[0] in inner], shielded)
+        rest.update(seed for seed in seeds if seed[0] not in inner)
+        self.constant = {leaf: _counts(leaf, rest[leaf]) for leaf in leaves if leaf in rest}
+
+
+def _counts(table: Table, gradient: Table) -> Table:
+    return steps.product([Tensor(each, (0,), (table.size,)) for each in (table, gradient)]).table
+
+
+class Expectation:
+    """Runs schedules on one set of potentials. They share constants and compiled routines.
+
+    `reversals` keeps the plans of the way back, which serve any other set as well.
+    """
+
+    def __init__(self, reversals: dict[Stage, Reversal], replaced: Mapping[int, Weights]) -> None:
+        self.reversals, self.replaced = reversals, replaced
+        self.arithmetic = Doubles(Context(replaced=replaced))
+        self._machine: Machine | None = None
+        self._sums: dict[Stage, list[Floats]] = {}
+
+    def forward(self, schedule: Schedule) -> tuple[float, Iterator[Piece]]:
+        """log Z, and the pieces of the way back. Raises `Weightless` if Z is zero."""
+        if self._machine is None:
+            self._machine = Machine(self.arithmetic, schedule.observations, self.replaced)
+        self._machine.observations = schedule.observations
+        sweep, closing = Sweep(schedule, self._machine), schedule.excursions[0]
+        sweep.forward()
+        tape = sweep.leave(closing)
+        return float(sweep.weight), sweep.way_back(closing, tape, 0)
+
+    def backward(self, pieces: Iterator[Piece], times: int) -> Iterator[Uses]:
+        """The counts of the potentials that vary by step. Those of the others wait for `rest`."""
+        machine = self._machine
+        assert machine is not None
+        beta = machine.rows(1, 0)
+        for (stage, *_), at, before in pieces:
+            if (plan := self.reversals.get(stage)) is None:
+                plan = self.reversals[stage] = Reversal(stage, self.replaced)
+            chain = machine.rows(len(at) + 1, stage.before.width)
+            after = beta
+            if len(at) > 1:
+                chain[0], after = beta[0], chain[:-1]
+            routine = machine.routine(plan, stage, functools.partial(self._compile, plan))
+            counts = [machine.rows(len(at), leaf.size) for leaf in plan.varying]
+            context = machine.context(at[::-1])
+            routine.run([before[::-1], after, chain[1:], *counts], len(at), context)
+            beta = chain[-1:]
+            self._add(stage, [each + math.log(times) for each in routine.take_sums()])
+            for leaf, logs in zip(plan.varying, counts, strict=True):
+                yield Uses(leaf, leaf.evaluate(context), times * np.exp(logs).ravel())
+
+    def _compile(self, plan: Reversal) -> Routine:
+        outputs = [plan.beta, *([table] for table in plan.varying.values())]
+        return self.arithmetic.compile(plan.inputs, outputs, plan.frontier)
+
+    def _add(self, stage: Stage, sums: list[Floats]) -> None:
+        if stage in self._sums:
+            sums = list(map(np.logaddexp, self._sums[stage], sums))
+        self._sums[stage] = sums
+
+    def rest(self) -> Iterator[Uses]:
+        """The counts of the constant potentials, over all ways back since the last call."""
+        while self._sums:
+            stage, sums = self._sums.popitem()
+            plan = self.reversals[stage]
+            if not plan.constant:
+                continue
+            inputs = [[slot] for slot in plan.sums]
+            routine = self.arithmetic.compile(inputs, [[t] for t in plan.constant.values()])
+            counts = [np.empty((1, leaf.size)) for leaf in plan.constant]
+            routine.run([*(each[None] for each in sums), *counts], 1, self.arithmetic.context)
+            for leaf, logs in zip(plan.constant, counts, strict=True):
+                yield Uses(leaf, leaf.evaluate(self.arithmetic.context), np.exp(logs[0]))

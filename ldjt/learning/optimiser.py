@@ -1,0 +1,138 @@
+"""The climb by the exact gradient, with SciPy's optimisers."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import warnings
+
+import numpy as np
+
+from ldjt.learning.ascent import Ascent
+from ldjt.learning.chart import Chart
+from ldjt.learning.walls import Wall, inside, wall_between
+from ldjt.model.problem import Floats
+
+# A quasi-Newton method gains little on one step and much on the next, so it is judged on several.
+_JUDGED_ON = 3
+# If no step longer than this, in a chart's units, can be taken, the climb is stuck.
+_SHORTEST = 1e-3
+
+
+class _Outside(Exception):
+    """The optimiser has asked for a position at which there is no likelihood."""
+
+    def __init__(self, position: Floats) -> None:
+        super().__init__()
+        self.position = position
+
+
+class _Enough(Exception):
+    """The optimiser is to stop."""
+
+
+def follow_gradient(ascent: Ascent) -> None:
+    """Starts the optimiser afresh, in new units, until that gains nothing."""
+    best = ascent.best
+    best.method = "gradient"
+    start = inside(ascent.unknowns, ascent.objective, best.point)
+    if not np.array_equal(start, best.point) and not ascent.exhausted:
+        given = best.point, best.score, best.height
+        best.height = -math.inf
+        if ascent.visit(start)[1] == -math.inf:
+            best.point, best.score, best.height = given
+    while not (best.converged or ascent.exhausted):
+        before = best.height
+        finished = _Round(ascent).run()
+        if best.height - before < ascent.goal.min_gain:
+            best.converged = finished
+            break
+
+
+class _Round:
+    """One optimisation in one chart, taken up again whenever it has stepped outside."""
+
+    def __init__(self, ascent: Ascent) -> None:
+        self.ascent, self.chart = ascent, Chart(ascent)
+        self.position = np.zeros(self.chart.size)
+        self.walls: list[Wall] = []
+        self.radius = math.inf
+        self._base = ascent.best.height
+        self._heights = [ascent.best.height]
+
+    def run(self) -> bool:
+        """Whether the optimiser came to rest."""
+        count = self.chart.parameters
+        while self.radius > _SHORTEST and not self.ascent.exhausted:
+            try:
+                with contextlib.suppress(_Enough):
+                    self._optimise()
+            except _Outside as error:
+                beyond = error.position
+                # On a curved edge, new walls alone would never end.
+                if len(self.walls) < 4 * count and not self.chart.admits(beyond[:count]):
+                    within = self.position[:count]
+                    self.walls.append(wall_between(self.chart.admits, within, beyond[:count]))
+                else:
+                    self.radius = min(self.radius, np.abs(beyond - self.position).max()) / 4
+            else:
+                return True
+            finally:
+                if self.ascent.best.height > self._heights[-1]:
+                    self._record()
+        return False
+
+    def _optimise(self) -> None:
+        from scipy import optimize
+
+        low, high = self.position - self.radius, self.position + self.radius
+        slanted = []
+        for normal, offset in self.walls:
+            axes = np.flatnonzero(normal)
+            if len(axes) > 1:
+                row = np.append(normal, np.zeros(self.chart.size - len(normal)))
+                slanted.append(optimize.LinearConstraint(row, ub=offset))
+            elif normal[axes[0]] > 0:
+                high[axes] = np.minimum(high[axes], offset)
+            else:
+                low[axes] = np.maximum(low[axes], -offset)
+        limits = {"maxiter": 2**30, "ftol": 1e-14}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+            optimize.minimize(
+                self._depth,
+                self.position,
+                jac=True,
+                method="SLSQP" if slanted else "L-BFGS-B",
+                bounds=optimize.Bounds(low, high),
+                constraints=slanted,
+                callback=self._iterated,
+                options=limits
+                if slanted
+                else limits | {"gtol": 1e-9, "maxcor": 30, "maxfun": 2**30},
+            )
+
+    def _depth(self, position: Floats) -> tuple[float, Floats]:
+        ascent, best = self.ascent, self.ascent.best
+        if not np.isfinite(position).all():
+            raise _Enough
+        point, score, height = best.point, best.score, best.height
+        if not np.array_equal(position, self.position):
+            point = self.chart.point(position)
+            score, height = ascent.visit(point)
+            if height == -math.inf:
+                raise _Outside(position.copy())
+            if best.point is point:
+                self.position = position.copy()
+        return self._base - height, -self.chart.gradient(point, score)
+
+    def _record(self) -> None:
+        self._heights.append(self.ascent.best.height)
+        self.ascent.record()
+
+    def _iterated(self, _: Floats) -> None:
+        self._record()
+        recent = self._heights[-_JUDGED_ON - 1 :]
+        resting = len(recent) > _JUDGED_ON and recent[-1] - recent[0] < self.ascent.goal.min_gain
+        if resting or self.ascent.exhausted:
+            raise _Enough

@@ -1,0 +1,102 @@
+"""Plans that stay right wherever the free numbers move."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ldjt.errors import ModelError
+from ldjt.learning.sequences import Run
+from ldjt.learning.unknowns import Unknowns
+from ldjt.lve.partition import Partition
+from ldjt.lve.rules import Rules
+from ldjt.model.formula_weights import FormulaWeights
+from ldjt.model.parfactors import Conditional
+from ldjt.model.problem import Floats, Structure, Tally, Template, Weights
+from ldjt.model.terms import nodes
+from ldjt.temporal.approximate.methods import Method
+from ldjt.temporal.choice import Chooser
+from ldjt.temporal.schedule import Schedule
+from ldjt.temporal.settings import Job, Settings
+from ldjt.temporal.stages import Planner
+
+_KINKS = frozenset({"min", "max", "abs", "=", "!=", "<", "<=", ">", ">="})
+
+
+class Planning:
+    """Schedules the runs of one fit. `moving` holds each free template, by its weights' `id`."""
+
+    def __init__(self, unknowns: Unknowns, settings: Settings, method: Method | None) -> None:
+        self.unknowns, self.settings, self.method = unknowns, settings, method
+        self.moving: dict[int, tuple[int, Template]] = {}
+        self._rules: dict[Structure, Rules] = {}
+        self._opaque: set[int] = set()
+        self._planners: dict[Hashable, Planner] = {}
+        self._partitions: dict[Hashable, Partition] = {}
+        # The planner looks at formulas near the start: at the start itself, they may happen to
+        # factorise or to be zero.
+        count = len(unknowns.parameters)
+        self._nearby = unknowns.start.copy()
+        size = np.abs(self._nearby[:count])
+        self._nearby[:count] += 1e-9 * np.where(size > 0, size, 1) / np.log(np.arange(count) + 3)
+
+    def schedule(self, run: Run) -> tuple[Schedule, dict[str, Any] | None]:
+        """The schedule, and how it approximates, if it does."""
+        if run.structure not in self._rules:
+            templates = tuple(
+                map(self._freed, *zip(*enumerate(run.structure.templates), strict=True))
+            )
+            self._rules[run.structure] = Rules(replace(run.structure, templates=templates))
+        job = Job(self._rules[run.structure], run.findings, run.now, backward=True)
+        settings = replace(self.settings, free=frozenset(self._opaque))
+        if self.method is None:
+            return Chooser(job, settings, self._planners, self._partitions).choose(), None
+        from ldjt.temporal.approximate import schedule_approximately
+
+        return schedule_approximately(job, settings, self.method)
+
+    def replaced(self, point: Floats) -> dict[int, Weights]:
+        """Raises `ModelError` if a table that needs no sizes or readings is invalid there."""
+        found = {}
+        for key, (number, template) in self.moving.items():
+            found[key] = self.unknowns.weights_at(point, number, template.weights)
+            if _plain_formula(template):
+                found[key].logs(())
+        return found
+
+    def _freed(self, number: int, template: Template) -> Template:
+        unknowns = self.unknowns
+        if not unknowns.moves(number, template.weights):
+            return template
+        nearby = self._generic(number, template)
+        weights = nearby or unknowns.weights_at(unknowns.start, number, template.weights)
+        if nearby is None:
+            self._opaque.add(id(weights))
+        # A plain potential whose rows happen to sum to one will not go on doing so.
+        conditional = isinstance(unknowns.model.parfactors[number], Conditional)
+        freed = replace(template, weights=weights, child=template.child if conditional else None)
+        self.moving[id(weights)] = number, freed
+        return freed
+
+    def _generic(self, number: int, template: Template) -> Weights | None:
+        """Weights whose form holds at every point, so that the planner may make use of it."""
+        weights = template.weights
+        if not (isinstance(weights, FormulaWeights) and _plain_formula(template)):
+            return None
+        kinks = (node for node in nodes(weights.entries) if node[0] in _KINKS)
+        if any(node[0] == "param" for node in nodes(kinks)):
+            return None
+        nearby = self.unknowns.weights_at(self._nearby, number, weights)
+        try:
+            nearby.logs(())
+        except ModelError:
+            return None
+        return nearby
+
+
+def _plain_formula(template: Template) -> bool:
+    counts = any(isinstance(argument, Tally) for argument in template.arguments)
+    return isinstance(template.weights, FormulaWeights) and not counts and not template.numbers

@@ -1,0 +1,120 @@
+"""Independent sequences of evidence: which are the same, and how much they say."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ldjt.model.members import Members
+from ldjt.model.problem import Findings, Problem, Rows, Structure
+from ldjt.plan.weights import Array
+from ldjt.temporal.journal import between
+from ldjt.temporal.questions import present_of
+
+
+class Run(NamedTuple):
+    """A sequence up to step `now`, which occurs so many `times`. It has the first one's name."""
+
+    name: str | None
+    structure: Structure
+    findings: Findings
+    now: int
+    times: int = 1
+
+    def without_evidence(self) -> Run:
+        """The same steps, individuals and inputs."""
+        found, predicates = self.findings, self.structure.predicates
+        inputs = Findings(
+            rows=tuple(each for each in found.rows if predicates[each.predicate].is_input),
+            closed=tuple(each for each in found.closed if predicates[each.predicate].is_input),
+        )
+        return self._replace(findings=inputs)
+
+
+def runs_of(problems: Mapping[str | None, Problem], now: int | None) -> list[Run]:
+    """Sequences on equal individuals get the very same structure, so that they share plans."""
+    structures: dict[Hashable, Structure] = {}
+    runs = []
+    for name, problem in problems.items():
+        structure = structures.setdefault(_outline(problem.structure), problem.structure)
+        if now is None:
+            runs.append(
+                Run(name, structure, problem.findings, present_of(structure, problem.findings))
+            )
+        else:
+            runs.append(Run(name, structure, between(structure, problem.findings, 0, now), now))
+    return distinct(runs)
+
+
+def distinct(runs: list[Run]) -> list[Run]:
+    if len(runs) == 1:
+        return runs
+    found: dict[Hashable, Run] = {}
+    for run in runs:
+        key = id(run.structure), run.now, _content(run.findings)
+        first = found.get(key)
+        found[key] = run if first is None else first._replace(times=first.times + run.times)
+    return list(found.values())
+
+
+def _outline(structure: Structure) -> Hashable:
+    """All that one model's structures can differ in, but the names of the individuals."""
+    return (
+        tuple(population.size for population in structure.populations.values()),
+        tuple(tuple(known.strata.items()) for known in structure.maps.values()),
+        tuple((each.scope, each.arguments, each.numbers) for each in structure.templates),
+    )
+
+
+def _content(findings: Findings) -> Hashable:
+    def data(*arrays: Array | None) -> Hashable:
+        return tuple(None if each is None else (each.dtype, each.tobytes()) for each in arrays)
+
+    rows = (
+        (
+            r.predicate,
+            r.same,
+            r.different,
+            data(r.steps, r.values, r.likelihoods, *r.starts, *(r.stops or ())),
+        )
+        for r in findings.rows
+    )
+    counts = ((each.tally, data(each.steps, each.counts)) for each in findings.counts)
+    return tuple(rows), tuple(counts), findings.closed
+
+
+def observations(run: Run) -> int:
+    """The number of atoms and counts whose values the evidence states, inputs aside."""
+    structure, findings = run.structure, run.findings
+    closed: dict[str, Members] = {}
+    for each in findings.closed:
+        steps = Members.span(0, run.now * structure.predicates[each.predicate].temporal + 1)
+        closed[each.predicate] = closed.get(each.predicate, Members()) | (each.steps & steps)
+    total = sum(len(counts.steps) for counts in findings.counts)
+    for name, predicate in structure.predicates.items():
+        if predicate.is_input:
+            continue
+        shut = closed.get(name, Members())
+        total += shut.size * math.prod(structure.populations[d].size for d in predicate.domains)
+        for rows in findings.rows:
+            if rows.predicate == name:
+                outside = np.searchsorted(shut.edges, rows.steps, side="right") % 2 == 0
+                total += int(_atoms(rows)[outside].sum())
+    return run.times * total
+
+
+def _atoms(rows: Rows) -> Array:
+    """How many atoms each row covers."""
+    if not rows.stops:
+        return np.ones(len(rows.steps), dtype=np.int8)
+    starts, stops = np.array(rows.starts, dtype=object), np.array(rows.stops, dtype=object)
+    lengths = stops - starts
+    for first, second in rows.different:
+        shared = np.minimum(stops[first], stops[second]) > np.maximum(starts[first], starts[second])
+        lengths[second] -= shared
+    for _, second in rows.same:
+        lengths[second] = 1
+    return np.asarray(lengths.prod(axis=0))

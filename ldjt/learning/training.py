@@ -1,0 +1,112 @@
+"""A whole fit: a climb from each start, and what can be said of the best summit."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ldjt.errors import ModelError
+from ldjt.learning.ascent import Ascent, Goal, Summit, expectation_maximisation
+from ldjt.learning.likelihood import Likelihood, Objective, Study
+from ldjt.learning.optimiser import follow_gradient
+from ldjt.learning.uncertainty import standard_errors
+from ldjt.learning.unknowns import Unknowns
+from ldjt.learning.workers import Scattered, results
+from ldjt.model.problem import Floats
+
+# Told the number of the start, that of the iteration, and the log-likelihood.
+Progress = Callable[[int, int, float], None]
+
+
+class Training(NamedTuple):
+    """`starts` holds the log-likelihood that was reached from each start."""
+
+    best: Summit
+    starts: list[float]
+    standard_errors: list[float | None]
+
+
+def train(
+    study: Study,
+    goal: Goal,
+    restarts: int = 0,
+    seed: int = 0,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Training:
+    """The executor takes the starts if there are several, and otherwise the sequences."""
+
+    @functools.cache
+    def objective(unknowns: Unknowns) -> Objective:
+        own = study._replace(unknowns=unknowns)
+        return Scattered(own, executor) if executor and len(own.runs) > 1 else Likelihood(own)
+
+    unknowns = study.unknowns
+    starts = [(goal, seed, number) for number in range(restarts + 1)]
+    if executor and restarts:
+        summits = []
+        for summit in results(executor, _climb_alone, ((study, *start) for start in starts)):
+            if progress:
+                progress(len(summits), len(summit.trace) - 1, summit.trace[-1])
+            summits.append(summit)
+    else:
+        summits = [_climb(unknowns, objective(unknowns), *start, progress) for start in starts]
+    number = max(range(len(summits)), key=lambda number: summits[number].height)
+    best = summits[number]
+    if best.score.approximations:
+        # The approximation was made to suit the starting values, so it is made again.
+        unknowns = replace(unknowns, start=best.point)
+        left = goal._replace(max_iterations=goal.max_iterations - len(best.trace) + 1)
+        again = _climb(unknowns, objective(unknowns), left, seed, 0, None)
+        best = summits[number] = replace(again, trace=best.trace[:-1] + again.trace)
+    errors: list[float | None] = [None] * len(unknowns.parameters)
+    if errors and best.converged:
+        errors = standard_errors(Ascent(unknowns, objective(unknowns), goal, best.point))
+    return Training(best, [summit.trace[-1] for summit in summits], errors)
+
+
+def _climb_alone(study: Study, goal: Goal, seed: int, number: int) -> Summit:
+    return _climb(study.unknowns, Likelihood(study), goal, seed, number, None)
+
+
+def _climb(
+    unknowns: Unknowns,
+    objective: Objective,
+    goal: Goal,
+    seed: int,
+    number: int,
+    progress: Progress | None,
+) -> Summit:
+    start = unknowns.start
+    if number:
+        start = _random_start(unknowns, objective, np.random.default_rng([seed, number]))
+    report = None if progress is None else functools.partial(progress, number)
+    ascent = Ascent(unknowns, objective, goal, start, report)
+    if ascent.best.height == -math.inf:
+        if not number:
+            raise ModelError("the likelihood has no finite slope at the starting values")
+    elif unknowns.only_conditional and ascent.best.score.normalised:
+        expectation_maximisation(ascent)
+    else:
+        follow_gradient(ascent)
+    return ascent.best
+
+
+def _random_start(unknowns: Unknowns, objective: Objective, rng: np.random.Generator) -> Floats:
+    """Each parameter moves by about its own size, or less if that would leave its domain."""
+    point = unknowns.with_random_tables(unknowns.start, rng)
+    for place in range(len(unknowns.parameters)):
+        given = point[place]
+        for attempt in range(20):
+            point[place] = given + rng.normal() * (abs(given) or 1.0) * 0.7**attempt
+            if objective.complaint(point) is None:
+                break
+        else:
+            point[place] = given
+    return point

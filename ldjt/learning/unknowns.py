@@ -1,0 +1,116 @@
+"""The numbers to be fitted, laid out as one vector: a *point*."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from ldjt.learning.selection import Pick
+from ldjt.model.formula_weights import FormulaWeights
+from ldjt.model.model import Model
+from ldjt.model.parfactors import Conditional
+from ldjt.model.potentials import Table
+from ldjt.model.problem import Floats, Weights
+from ldjt.model.rationals import to_float
+from ldjt.model.table_weights import TableWeights
+from ldjt.plan.weights import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """A point holds the parameters and then, at `tables[n]`, the entries of parfactor n.
+
+    The entries fall into `rows`, whose scale is immaterial: a conditional table has one for each
+    value of its parents, and any other table is one row. `rows`, `conditional` and `support`
+    (false for the zeros, which are kept) run over the entries alone.
+    """
+
+    model: Model
+    parameters: tuple[str, ...]
+    tables: dict[int, slice]
+    rows: Array
+    conditional: Array
+    support: Array
+    start: Floats
+
+    @staticmethod
+    def of(model: Model, picks: Sequence[Pick]) -> Unknowns:
+        parameters = tuple(pick for pick in picks if isinstance(pick, str))
+        values = [np.array([to_float(model.parameters[name]) for name in parameters])]
+        tables, widths, kinds, end = {}, list[int](), list[bool](), len(parameters)
+        for number in (pick for pick in picks if isinstance(pick, int)):
+            parfactor = model.parfactors[number]
+            assert isinstance(parfactor.potential, Table)
+            table = parfactor.potential.array[None]
+            if isinstance(parfactor, Conditional):
+                table = table.reshape(-1, len(parfactor.child.prv.values))
+                table = table / table.sum(axis=1, keepdims=True)
+            values.append(table.ravel())
+            widths += [table.shape[1]] * len(table)
+            kinds += [isinstance(parfactor, Conditional)] * len(table)
+            tables[number] = slice(end, end := end + table.size)
+        rows = np.repeat(np.arange(len(widths)), widths)
+        start = np.concatenate(values)
+        support = start[len(parameters) :] > 0
+        conditional = np.array(kinds, dtype=bool)[rows]
+        return Unknowns(model, parameters, tables, rows, conditional, support, start)
+
+    @property
+    def entries(self) -> slice:
+        return slice(len(self.parameters), None)
+
+    @property
+    def only_conditional(self) -> bool:
+        return not self.parameters and bool(self.conditional.all())
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        rows = self.rows[self.support]
+        return len(self.parameters) + len(rows) - len(np.unique(rows))
+
+    def row_sums(self, entries: Floats) -> Floats:
+        """For each entry, the sum of its row."""
+        return np.bincount(self.rows, entries)[self.rows].astype(np.float64)
+
+    def row_maxima(self, entries: Floats) -> Floats:
+        largest = np.full(len(entries), -np.inf)
+        np.maximum.at(largest, self.rows, entries)
+        return largest[self.rows]
+
+    def values(self, point: Floats) -> dict[str, Fraction]:
+        """Each parameter as the shortest decimal of its double, which a file can hold."""
+        return {name: Fraction(repr(float(point[i]))) for i, name in enumerate(self.parameters)}
+
+    def model_at(self, point: Floats) -> Model:
+        model = self.model.with_parameters(self.values(point))
+        return model.with_parfactors(
+            each.with_table(point[self.tables[number]]) if number in self.tables else each
+            for number, each in enumerate(model.parfactors)
+        )
+
+    def moves(self, number: int, weights: Weights) -> bool:
+        """Whether the point changes the weights of this parfactor."""
+        if isinstance(weights, FormulaWeights):
+            return not set(weights.parameters).isdisjoint(self.parameters)
+        return number in self.tables
+
+    def weights_at(self, point: Floats, number: int, weights: Weights) -> Weights:
+        if isinstance(weights, TableWeights):
+            parfactor = weights.parfactor.with_table(point[self.tables[number]])
+            return TableWeights(parfactor, weights.axes)
+        assert isinstance(weights, FormulaWeights)
+        new, moved = self.values(point), copy.copy(weights)
+        values = {name: new.get(name, old) for name, old in weights.layout.values.items()}
+        moved.layout = weights.layout._replace(values=values)
+        return moved
+
+    def with_random_tables(self, point: Floats, rng: np.random.Generator) -> Floats:
+        """Conditional rows are uniform on their simplex; other entries get a random factor."""
+        drawn = rng.exponential(size=len(self.rows)) * self.support
+        entries = point[self.entries] * drawn
+        np.divide(drawn, self.row_sums(drawn), out=entries, where=self.conditional)
+        return np.append(point[: len(self.parameters)], entries)
