@@ -15,7 +15,7 @@ class Budget:
     `allowed` bounds it in all, and `at_once` between two calls of `pause`.
     """
 
-    SECONDS = 4e-5
+    SECONDS = 6e-5
 
     def __init__(self, allowed: float = math.inf, at_once: float = math.inf) -> None:
         self.allowed, self.at_once = allowed, at_once

@@ -140,7 +140,8 @@ def _fingerprints(rows: Rows, seed: int) -> tuple[Array, Array]:
     elif (kinds := (int(steps.max()) + 1) * (r := int(values.max()) + 1)) < len(steps):
         # Few different things are said, so each is scrambled once.
         columns = list(np.divmod(np.arange(kinds), r))
-        pick = steps.astype(np.intp) * r + values
+        pick = np.multiply(steps, r, dtype=np.intp)
+        pick += values
     prints = []
     for half in (seed, seed + 1):
         mixed = scramble(columns[0], half)

@@ -135,8 +135,8 @@ def _invert(prv: Atom, factors: list[Parfactor], _: Logvar | None, options: Opti
     return Site(prv, operator, tuple(ready), result, prv, result.tensor, tensors)
 
 
-def _apart(prv: Atom, logvars: Iterable[Logvar], options: Options) -> dict[Axis, int]:
-    return group_axes(logvars) if timeless(prv) in options.watched else {}
+def _apart(prv: Atom, logvars: Iterable[Logvar], options: Options) -> dict[Axis, int] | None:
+    return group_axes(logvars) if timeless(prv) in options.watched else None
 
 
 def _with_counts_merged(factors: list[Parfactor]) -> list[Parfactor]:
@@ -186,8 +186,8 @@ def _count(prv: Atom, factors: list[Parfactor], logvar: Logvar | None, options: 
     joint = _joint(prv, logvar, ready)
     ready = _with_counts_merged([operators.merge(factor, joint) for factor in ready])
     ways = [] if options.maximum else [multinomials(joint, joint.n, joint.r)]
-    lengths = _apart(prv, context, options) | steps.lengths_of(operators.aligned(ready))
-    weighed = steps.contract([*(factor.tensor for factor in ready), *ways], lengths)
+    lengths = (_apart(prv, context, options) or {}) | steps.lengths_of(operators.aligned(ready))
+    weighed = steps.contract([*(factor.tensor for factor in ready), *ways], lengths, anchor=True)
     (atom,) = counted(logvar.block, [prv], logvar).atoms
     tensor = operators.sum_out_of_count(weighed, joint, atom, maximum=options.maximum)
     result = _checked(prv, ready[0].with_tensor(tensor))

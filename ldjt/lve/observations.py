@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -31,6 +32,9 @@ from ldjt.plan.weights import Array
 
 # Evidence on a leaf that comes and goes more often than this is planned as always there.
 _FLICKER = 8
+# So is that on a few atoms that are hidden this often: absorbing them would save nothing.
+_RESTLESS = 256
+_FEW_ATOMS = 4
 
 Facts = frozenset[tuple[Block, ...]]
 
@@ -118,12 +122,13 @@ class Observations:
             self._sheets[name, pattern] = sheet
             sheets.append(sheet)
         table = np.concatenate([s.statuses().reshape(len(steps) + 1, -1) for s in sheets], axis=1)
-        if name in self.leaves and not listed:
+        changes = (table[1:] != table[:-1]).any(axis=1).sum() + (np.diff(steps) > 1).sum()
+        few = math.prod(self.partitions[domain].size for domain in predicate.domains) <= _FEW_ATOMS
+        restless = few and changes > _RESTLESS and not predicate.is_input
+        if (name in self.leaves or restless) and not listed:
             table = np.where(table & Status.ALL, table ^ (Status.ALL | Status.SOME), table)
-            changes = (table[1:] != table[:-1]).any(axis=1).sum() + (np.diff(steps) > 1).sum()
             if changes > _FLICKER:
-                table[:-1] = np.bitwise_or.reduce(table, axis=0)
-                return self._steady(sheets, steps, table[0])
+                return self._steady(sheets, steps, np.bitwise_or.reduce(table, axis=0))
         numbers, rows = _distinct_rows(table[:-1])
         kinds = [Seen(_statuses(sheets, row)) for row in rows]
         if facts:

@@ -45,7 +45,7 @@ def multiply(factors: Sequence[Parfactor]) -> Parfactor:
 def sum_out(
     factors: Sequence[Parfactor], atoms: Sequence[Atom], apart: dict[Axis, int] | None = None
 ) -> Parfactor:
-    """Multiplies and sums in one step. The result has the group axes in `apart` at least.
+    """Multiplies and sums in one step. With `apart`, the result is an anchor with those group axes.
 
     Preconditions: the atoms hold every logical variable, and their PRV occurs nowhere else.
     """
@@ -55,7 +55,7 @@ def sum_out(
     # Groups go first, so that every table of one individual lies together in memory.
     order = sorted(lengths, key=lambda axis: not isinstance(axis, Logvar))
     kept = {axis: lengths[axis] for axis in order if axis not in atoms}
-    result = factors[0].with_tensor(steps.contract(tensors, kept))
+    result = factors[0].with_tensor(steps.contract(tensors, kept, anchor=apart is not None))
     require(prv_of(atoms[0]) not in result.prvs, "the PRV occurs twice")
     return result
 

@@ -33,6 +33,11 @@ class TooLarge(Exception):
         self.prv = prv
         self.entries = entries
 
+    @property
+    def crowded(self) -> bool:
+        """Whether it may have been given up for its many neighbours alone."""
+        return self.entries >= 2**_WIDEST
+
 
 @dataclass
 class Outcome:

@@ -336,11 +336,16 @@ def product(operands: Sequence[Tensor]) -> Tensor:
     return arrange(operands, tuple(lengths), tuple(lengths.values()))
 
 
-def contract(operands: Sequence[Tensor], lengths: dict[Axis, int]) -> Tensor:
-    """Like `arrange`, but always a new table, with as much as possible done among constants."""
+def contract(
+    operands: Sequence[Tensor], lengths: dict[Axis, int], *, anchor: bool = False
+) -> Tensor:
+    """Like `arrange`, but always a new table, with as much as possible done among constants.
+
+    An `anchor` is one whose derivative will be read, so that no later step may bypass it.
+    """
     axes, shape = tuple(lengths), tuple(lengths.values())
     varying = [operand for operand in operands if not operand.table.constant]
-    if len(varying) == 1 and isinstance(lookup := varying[0].table, Gather):
+    if not anchor and len(varying) == 1 and isinstance(lookup := varying[0].table, Gather):
         constants = [operand for operand in operands if operand.table.constant]
         if (early := _before_lookup(lookup, varying[0], constants, lengths)) is not None:
             return early

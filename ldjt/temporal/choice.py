@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -53,6 +53,7 @@ class Chooser:
     def __post_init__(self) -> None:
         self._censuses = functools.cache(self._take_censuses)
         self._partition = functools.cache(self._make_partition)
+        self._tried: dict[Route, Planner] = {}
         self._observations: dict[Hashable, Observations] = {}
 
     def choose(self) -> Schedule:
@@ -60,6 +61,8 @@ class Chooser:
         best: Schedule | None = None
         spare, wasted = math.inf, {True: 0.0, False: 0.0}
         for route in self.routes():
+            if self._repeats(route):
+                continue
             patience = MAX_SECONDS if best is None else best.seconds
             if best and route.ground and not best.planner.route.ground:
                 if best.seconds < _SLOW:
@@ -74,7 +77,7 @@ class Chooser:
                 wasted[unlikely] += budget.spent
             else:
                 best = schedule
-                spare = 0.3 * best.seconds / Budget.SECONDS
+                spare = 0.25 * best.seconds / Budget.SECONDS
             if best and (best.seconds < _QUICK or spare <= 0 or _ideal(best)):
                 break
         if best is None:
@@ -157,6 +160,19 @@ class Chooser:
         keys = {Grain.WHOLE: census.cell, Grain.GROUPED: 2 * census.cell + census.observed}
         return int(np.count_nonzero(np.bincount(keys.get(grain, census.group))))
 
+    def _repeats(self, route: Route) -> bool:
+        """Whether it differs from a route already tried only in options that never came up."""
+        planner = self._tried.get(replace(route, history=frozenset(), within=False))
+        if planner is None or not (route.history or route.within):
+            return False
+        if route.within:
+            return not planner.held_back
+        crowded = any(
+            f.route == planner.route and isinstance(f.reason, TooLarge) and f.reason.crowded
+            for f in self.failures
+        )
+        return not crowded and route.history.isdisjoint(planner.counted)
+
     def _long_shot(self, route: Route) -> bool:
         censuses = self._censuses(False, route.sparse)
         return self.settings.route == "auto" and any(
@@ -226,7 +242,7 @@ class Chooser:
         options = Options(settings.maximum, settings.exact, settings.route != "printed", watched)
         key = job.rules, route, layout, options
         planner = self.planners.get(key) or self.make_planner(shatterer, route, options)
-        self.planners[key] = planner
+        self.planners[key] = self._tried[route] = planner
         planner.shatterer = shatterer
         schedule = Schedule(job, settings, planner, self._observations[layout], subjects, patience)
         schedule.replan = self.replan

@@ -92,7 +92,7 @@ def _forgetful(logs: Array) -> bool:
     if not np.isfinite(logs).all():
         return False
     rows = logs - logs.max(axis=2, keepdims=True)
-    return bool(np.allclose(rows, rows[:, :1], rtol=1e-14, atol=1e-14))
+    return bool(np.allclose(rows, rows[:, :1], rtol=1e-14, atol=1e-12))
 
 
 def _product(arithmetic: Arithmetic, left: Array, right: Array, scaled: str) -> Array:

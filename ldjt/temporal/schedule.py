@@ -7,6 +7,7 @@ leaves it, goes on to its own horizon, closes, and comes back with β messages.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -176,6 +177,7 @@ class Schedule:
                 message, step = stage.after, following
                 if message not in self._shapes:
                     self._watch_growth(stage)
+                    self._foresee(legs, stop - step)
         return legs
 
     def _watch_growth(self, stage: Stage) -> None:
@@ -187,6 +189,24 @@ class Schedule:
         if stage.delayed and count >= 4 and count.bit_count() == 1:
             if self.planner.closing(stage.after).cost.seconds > self.patience:
                 raise OverBudget
+
+    def _foresee(self, legs: Sequence[Leg], remaining: int) -> None:
+        """Tables that double at each step go on doing so, unless evidence ends the waiting."""
+        recent = [leg.stage for leg in legs[-self.timeline.depth - 4 :]]
+        if (
+            self.planner.forgets
+            or len(legs) <= len(recent)
+            or not all(each.delayed for each in recent)
+        ):
+            return
+        waiting = {prv.predicate for factor in recent[-1].after.factors for prv in factor.prvs}
+        if legs[-1].start <= self.job.rules.settled or waiting & self.observations.logs.keys():
+            return
+        widths = [stage.after.width for stage in recent]
+        if min(later / earlier for earlier, later in itertools.pairwise(widths)) >= 1.9:
+            entries = widths[-1] << min(remaining, 600)
+            if entries > 16 * self.planner.limit:
+                raise TooLarge(next(iter(recent[-1].delayed)), entries)
 
     def message_before(self, step: int) -> Message:
         if step == self.job.start:

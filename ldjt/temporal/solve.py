@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -67,6 +69,19 @@ def job_of(problem: Problem, now: int | None = None) -> Job:
     return replace(job, findings=between(structure, problem.findings, 0, now))
 
 
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Plans are many long-lived objects, which the cycle collector would scan again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@without_collection()
 def solve(
     base: Job,
     asked: Sequence[Question],

@@ -98,9 +98,15 @@ def _masked(mask: Mask, count: int) -> Iterable[int]:
 class Planner:
     """Plans each kind of step once. No table may have more than `limit` entries."""
 
+    # Whether what waits is sooner or later merged away.
+    forgets = False
+
     def __init__(self, shatterer: Shatterer, route: Route, options: Options, limit: float) -> None:
         self.shatterer, self.route, self.options, self.limit = shatterer, route, options, limit
         self.empty = Message()
+        # The domains on which it would count the interface, and whether it would within someone.
+        self.counted: set[str] = set()
+        self.held_back = False
         # What has been compiled from these stages, for whoever runs them.
         self.machines: dict[bool, Any] = {}
         self.stages: dict[tuple[Message, Situation | None, frozenset[Atom] | None], Stage] = {}
@@ -181,10 +187,16 @@ class Planner:
         newly = _counted([site.result]) - _counted(factors)
         if route.unrolled:
             return prv.lag == 0 and len(factors) < 3 and not newly and site.counted is None
-        if any(domain in route.history and each.predicate in reach for each, domain in newly):
+        counted = {domain for each, domain in newly if each.predicate in reach}
+        self.counted |= counted
+        if counted & route.history:
             return False
-        within = counted_within([site.result]) - counted_within(factors)
-        return route.within or not any(map(kept, within))
+        if not route.within and any(
+            map(kept, counted_within([site.result]) - counted_within(factors))
+        ):
+            self.held_back = True
+            return False
+        return True
 
     def send(self, before: Message, outcome: Outcome, *, shift: int) -> Stage:
         """Makes what is left of an elimination the next message."""
