@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from ldjt.temporal.approximate.methods import Method
 
 ModelLike: TypeAlias = "Model | str | os.PathLike[str]"
-EvidenceLike: TypeAlias = "Evidence | Dataset | Source | Iterable[EvidenceLike]"
+EvidenceLike: TypeAlias = "Evidence | Dataset | Files | Source | Iterable[EvidenceLike]"
 QueryLike: TypeAlias = "str | Query | Atom | Count | PRV"
 Queries: TypeAlias = "QueryLike | Iterable[QueryLike] | None"
 Moment: TypeAlias = "int | str | date | None"
@@ -49,6 +49,13 @@ class Dataset(NamedTuple):
     def __repr__(self) -> str:
         dated = f", step 0 at {self.calendar.label(0)}" if self.calendar else ""
         return f"<evidence of {len(self.sequences)} sequence(s){dated}>"
+
+
+class Files(NamedTuple):
+    """Evidence that is read only once the model is known: `read_evidence`'s arguments."""
+
+    sources: tuple[str, ...]
+    options: Mapping[str, Any]
 
 
 class Inputs(NamedTuple):
@@ -117,7 +124,7 @@ def read_evidence(
     items: list[Evidence] = []
     tables = []
     for source in sources:
-        if not (isinstance(source, str | os.PathLike) or _is_frame(source)):
+        if not (isinstance(source, str | os.PathLike) or is_frame(source)):
             raise EvidenceError(f"found a {type(source).__name__}, expected a path or a data frame")
         name = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
         plain = name.lower().removesuffix(".gz").removesuffix(".txt")
@@ -146,14 +153,16 @@ def gather(model: Model, evidence: EvidenceLike) -> Dataset:
     """All of it as one data set. What belongs to no sequence holds in each."""
     common: list[Evidence] = []
     sources, datasets = [], []
-    for part in _parts(evidence):
+    for part in parts_of(evidence):
         if isinstance(part, Value):
             common.append(part)  # type: ignore[arg-type]
         elif isinstance(part, Dataset):
             datasets.append(part)
+        elif isinstance(part, Files):
+            datasets.append(read_evidence(model, *part.sources, **part.options))
         elif isinstance(part, str) and _is_statement(part):
             common += parse_evidence(model, part)
-        elif isinstance(part, str | os.PathLike) or _is_frame(part):
+        elif isinstance(part, str | os.PathLike) or is_frame(part):
             sources.append(part)
         else:
             common.append(part)
@@ -170,7 +179,7 @@ def gather(model: Model, evidence: EvidenceLike) -> Dataset:
 
 
 def same_calendar(first: Calendar | None, second: Calendar | None) -> Calendar | None:
-    if first and second and first != second:
+    if first and second and (first.every, first.origin) != (second.every, second.origin):
         raise EvidenceError(
             f"the evidence has two calendars: a step every {first.every} from {first.label(0)}, "
             f"and every {second.every} from {second.label(0)}; give each table the same start"
@@ -178,19 +187,20 @@ def same_calendar(first: Calendar | None, second: Calendar | None) -> Calendar |
     return first or second
 
 
-def _parts(evidence: Any) -> Iterator[Any]:
+def parts_of(evidence: Any) -> Iterator[Any]:
+    """The evidence with its lists flattened."""
     if isinstance(evidence, Mapping):
         raise EvidenceError("found a mapping, expected evidence such as atom.observed(True)")
-    if isinstance(evidence, str | bytes | Dataset) or _is_frame(evidence):
+    if isinstance(evidence, str | bytes | Dataset | Files) or is_frame(evidence):
         yield evidence
     elif isinstance(evidence, Iterable):
         for part in evidence:
-            yield from (part,) if isinstance(part, Value) else _parts(part)
+            yield from (part,) if isinstance(part, Value) else parts_of(part)
     elif evidence is not None:
         yield evidence
 
 
-def _is_frame(source: object) -> bool:
+def is_frame(source: object) -> bool:
     return hasattr(source, "columns") and hasattr(source, "iloc")
 
 

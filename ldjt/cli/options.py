@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ldjt._core import set_threads
-from ldjt.api.inputs import Dataset, gather, queries_of, read_evidence
+from ldjt.api.inputs import Dataset, Files, gather, queries_of
 from ldjt.cli.bar import Bar
 from ldjt.errors import LdjtError, Place
 from ldjt.io import models
@@ -60,29 +60,30 @@ def add_approximation(parser: argparse.ArgumentParser) -> None:
 def load(args: argparse.Namespace) -> tuple[Model, Dataset]:
     """The model as the options change it, with `--query` among its queries, and the evidence."""
     model = load_model(args)
-    sizes = {name: whole(name, text) for name, text in once("--size", args.size).items()}
-    if sizes:
-        model = model.with_sizes(sizes)
-    if args.set:
-        model = model.with_parameters(once("--set", args.set))
-    model = with_queries(model, args)
-    return model, load_evidence(model, args, args.evidence)
+    return model, gather(model, evidence(args))
 
 
 def load_model(args: argparse.Namespace) -> Model:
+    model = read_model(args)
+    if args.size:
+        sizes = once("--size", args.size)
+        model = model.with_sizes({name: whole(name, text) for name, text in sizes.items()})
+    return model.with_parameters(once("--set", args.set)) if args.set else model
+
+
+def read_model(args: argparse.Namespace) -> Model:
+    """The model with `--query`, but without `--size` and `--set`."""
     if args.threads is not None:
         set_threads(args.threads)
-    return models.load(args.model)
-
-
-def with_queries(model: Model, args: argparse.Namespace) -> Model:
+    model = models.load(args.model)
     added = queries_of(model, args.query)
     return model.with_queries([*model.queries, *added]) if added else model
 
 
-def load_evidence(model: Model, args: argparse.Namespace, files: list[str]) -> Dataset:
-    read = read_evidence(model, *files, facts=args.facts, sequence=args.sequence, **clock(args))
-    return gather(model, [read, *map(ClosedWorld, args.closed_world)])
+def evidence(args: argparse.Namespace, *more: str, **changes: Any) -> list[Files | ClosedWorld]:
+    """The evidence that the options name, and `more` files, all still unread."""
+    options = {"facts": args.facts, "sequence": args.sequence, **clock(args), **changes}
+    return [Files((*args.evidence, *more), options), *map(ClosedWorld, args.closed_world)]
 
 
 def clock(args: argparse.Namespace) -> dict[str, Any]:

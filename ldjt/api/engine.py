@@ -1,0 +1,264 @@
+"""The online engine: names and files around a stream."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import cached_property
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Self
+
+from ldjt.api import inputs
+from ldjt.api.answer import Answer
+from ldjt.api.inputs import EvidenceLike, ModelLike, QueryLike
+from ldjt.api.result import Result
+from ldjt.api.run import located, part_of
+from ldjt.api.series import Setting
+from ldjt.errors import EvidenceError, LdjtError, QueryError
+from ldjt.model.model import Model
+from ldjt.model.problem import Findings, Question, Structure
+from ldjt.model.queries import Query
+from ldjt.model.resolve import Resolver
+from ldjt.plan.weights import Array
+from ldjt.temporal.stream import Stream
+
+if TYPE_CHECKING:
+    from ldjt.io.checkpoint import Contents
+    from ldjt.io.tables import Calendar
+    from ldjt.temporal.approximate.methods import Method
+
+_REMEMBERED = 1000
+
+
+class Engine:
+    """Takes evidence step by step, and answers as `run` would on all of it.
+
+    It starts with the model's own evidence and `evidence`. Hindsight and late evidence reach `lag`
+    steps back, in bounded memory; without a lag they reach the start. A call that is refused
+    changes nothing.
+    """
+
+    def __init__(
+        self,
+        model: ModelLike,
+        evidence: EvidenceLike = (),
+        *,
+        lag: int | None = None,
+        exact: bool = False,
+        approximate: bool | Method = False,
+        route: str = "auto",
+        memory: float | str | None = None,
+    ) -> None:
+        self._configure(model, lag, exact, approximate, route, memory)
+        self._resolver = Resolver(self._model)
+        resolver, findings, calendar = self._resolved([self._model.evidence, evidence], None)
+        if self._method is None:
+            self._stream = Stream(resolver.structure(), self._settings, self._lag)
+        else:
+            from ldjt.temporal.approximate import open_stream
+
+            self._stream = open_stream(
+                resolver.structure(), self._settings, self._lag, self._method
+            )
+        self._take(resolver, findings, calendar)
+
+    def _configure(
+        self,
+        model: ModelLike,
+        lag: int | None,
+        exact: bool,
+        approximate: bool | Method,
+        route: str,
+        memory: float | str | None,
+    ) -> None:
+        if route == "printed":
+            raise LdjtError("the route 'printed' takes all the evidence at once, not step by step")
+        self._lag = None if lag is None else _steps(lag, "the lag")
+        self._method = inputs.method_of(approximate, exact=exact)
+        self._settings = inputs.settings(route, memory, exact)
+        self._model = inputs.model_of(model)
+        self._calendar: Calendar | None = None
+        self._parsed: dict[str, Query] = {}
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    @property
+    def lag(self) -> int | None:
+        return self._lag
+
+    @property
+    def now(self) -> int:
+        """The present step."""
+        return self._stream.now + self._model.first_step
+
+    @property
+    def log_z(self) -> float:
+        """The log of the total weight of the evidence, in the model unrolled to the present."""
+        return self._stream.log_z
+
+    def observe(self, *evidence: EvidenceLike) -> None:
+        """Takes evidence in any form that `run` does. An atom without a step is at the present.
+
+        Evidence for a later step moves the present there; an input does not.
+        """
+        self._take(*self._resolved(evidence, self._stream.now))
+
+    def _resolved(
+        self, evidence: EvidenceLike, step: int | None
+    ) -> tuple[Resolver, Findings, Calendar | None]:
+        sequences, calendar = inputs.gather(self._model, evidence)
+        if len(sequences) > 1:
+            raise EvidenceError(
+                f"an engine follows one sequence, but the evidence has {len(sequences)}"
+            )
+        (items,) = sequences.values()
+        resolver = self._resolver.copy()
+        findings = resolver.findings(items, step)
+        return resolver, findings, inputs.same_calendar(self._calendar, calendar)
+
+    def _take(self, resolver: Resolver, findings: Findings, calendar: Calendar | None) -> None:
+        try:
+            self._stream.observe(resolver.structure(), findings)
+        except LdjtError as error:
+            raise located(error, self._model.first_step, calendar) from None
+        self._resolver, self._calendar = resolver, calendar
+
+    def advance(self, steps: int = 1) -> None:
+        """Moves the present on."""
+        if _steps(steps, "the number of steps") and not self._temporal:
+            raise QueryError("there is no next step: no variable of the model has a Timestep")
+        self._stream.advance(int(steps))
+
+    @cached_property
+    def _temporal(self) -> bool:
+        return self._model.temporal
+
+    def ask(self, query: QueryLike, *, individual: object = None) -> Answer:
+        """One answer, at the present. An atom without a step is about the present."""
+        asked = self._query(query)
+        if asked.logvars and individual is None:
+            raise QueryError(
+                f"{asked!r} has an answer for each group: name an individual, or use ask_all"
+            )
+        result = self.ask_all(asked)
+        if not len(result):
+            raise QueryError(f"{asked!r} is not asked at step {self.now}")
+        return result[0] if individual is None else result.answer(individual=individual)
+
+    def ask_all(self, *queries: QueryLike) -> Result:
+        """The answers to these queries, or else the model's. Standing ones are asked once, now."""
+        asked = list(map(self._query, queries)) or self._model.queries
+        return self._answers(asked, list(map(self._question, asked)))
+
+    def _query(self, query: QueryLike) -> Query:
+        if not isinstance(query, str):
+            return inputs.query_of(self._model, query)
+        if query not in self._parsed:
+            if len(self._parsed) >= _REMEMBERED:
+                self._parsed = {}
+            self._parsed[query] = inputs.query_of(self._model, query)
+        return self._parsed[query]
+
+    def _question(self, query: Query) -> Question | None:
+        """None for a standing query that is not asked at the present."""
+        question = self._resolver.question(query)
+        if question.when != "always":
+            return question
+        return replace(question, when="present") if self._stream.now in question.steps else None
+
+    def _answers(self, queries: Sequence[Query], questions: Sequence[Question | None]) -> Result:
+        due = [pair for pair in zip(queries, questions, strict=True) if pair[1] is not None]
+        asked = list(filter(None, questions))
+        solution = self._stream.ask(asked)
+        setting = Setting(self._resolver.structure(), self._stream.now, self._calendar)
+        return Result(self._model, [part_of(setting, solution, (q for q, _ in due), asked)])
+
+    def fork(self) -> Self:
+        """A copy to try a scenario on. What either is told leaves the other as it is."""
+        twin = copy.copy(self)
+        twin._stream = self._stream.copy()
+        return twin
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a checkpoint. After a crash, the file is either the old one or the new one."""
+        from ldjt.io import checkpoint
+
+        checkpoint.write(path, *self._contents())
+
+    @cached_property
+    def _fingerprint(self) -> Array:
+        from ldjt.io import checkpoint
+
+        return checkpoint.fingerprint(self._model)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        stream, arrays = self._stream.state()
+        state = {
+            "lag": self._lag,
+            "exact": self._settings.exact,
+            "approximate": self._method and asdict(self._method),
+            "route": self._settings.route,
+            "calendar": self._calendar and self._calendar.state(),
+            "names": self._resolver.state(),
+            "stream": stream,
+        }
+        named = {f"stream/{name}": array for name, array in arrays.items()}
+        return state, {"model": self._fingerprint, **named}
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], model: ModelLike, *, memory: float | str | None = None
+    ) -> Self:
+        """The engine that `save` wrote. The model may differ in its comments and queries alone."""
+        from ldjt.io import checkpoint
+
+        model, contents = inputs.model_of(model), checkpoint.read(path)
+        engine = cls.__new__(cls)
+        with checkpoint.interpreting(path):
+            checkpoint.check_model(contents.arrays["model"], model, path)
+            engine._restore(model, contents, memory)
+        return engine
+
+    def _restore(self, model: Model, contents: Contents, memory: float | str | None) -> None:
+        state, arrays = contents
+        method = _method_from(state["approximate"])
+        self._configure(model, state["lag"], state["exact"], method, state["route"], memory)
+        if state["calendar"]:
+            from ldjt.io.tables import Calendar
+
+            self._calendar = Calendar.from_state(state["calendar"])
+        self._resolver = Resolver.restore(model, state["names"])
+        own = {n.removeprefix("stream/"): a for n, a in arrays.items() if n.startswith("stream/")}
+        structure: Structure = self._resolver.structure()
+        if self._method is None:
+            self._stream = Stream.restore(structure, self._settings, state["stream"], own)
+        else:
+            from ldjt.temporal.approximate import restore_stream
+
+            self._stream = restore_stream(
+                structure, self._settings, state["stream"], own, self._method
+            )
+
+    def __repr__(self) -> str:
+        reach = "" if self._lag is None else f", lag {self._lag}"
+        return f"<Engine at step {self.now}{reach}>"
+
+
+def _steps(number: object, role: str) -> int:
+    if not isinstance(number, Integral) or int(number) < 0:
+        raise LdjtError(f"{role} is {number!r}, expected a whole number that is not negative")
+    return int(number)
+
+
+def _method_from(fields: dict[str, Any] | None) -> Method | bool:
+    if fields is None:
+        return False
+    from ldjt.temporal.approximate.methods import TAMe, Window
+
+    if "window" in fields:
+        return TAMe(**{**fields, "window": Window(**fields["window"])})
+    return Window(**fields)

@@ -1,0 +1,138 @@
+"""What evidence has been taken, so that evidence which comes again is not counted twice.
+
+Steps that can still take evidence are remembered row by row. Of earlier steps only a digest of each
+column is kept, so those must come again whole.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ldjt.errors import EvidenceError, Place
+from ldjt.lve.observations import select
+from ldjt.lve.partition import scramble
+from ldjt.model.members import Members
+from ldjt.model.problem import ClosedWorld, Counts, Findings, Rows
+from ldjt.plan.weights import Array
+
+# A row's marks: its step, then hashes of its column and step, of its atom, and of all of it.
+_STEP, _BATCH, _ATOM, _ROW = range(4)
+_NO_MARKS = np.zeros((0, 4), dtype=np.uint64)
+
+
+class Ledger(NamedTuple):
+    """Immutable. Up to step `unknown`, evidence was taken that it was never shown."""
+
+    marks: Array = _NO_MARKS
+    digests: Array = _NO_MARKS[:, 0]
+    closed: Mapping[str, Members] = {}
+    unknown: int = -1
+
+    def sift(self, findings: Findings, *, lasting: bool = True) -> tuple[Findings, Ledger]:
+        """What is new in the findings, and the ledger once that is taken.
+
+        Unless `lasting`, they will not be known again once their steps are settled.
+        """
+        parts: list[Rows | Counts] = [*findings.rows, *findings.counts]
+        each = list(map(_marks, parts))
+        marks = np.concatenate([_NO_MARKS, *each])
+        batches, digests = _digests(marks)
+        new = ~_among(digests, self.digests)[batches] & ~_among(marks[:, _ROW], self.marks[:, _ROW])
+        rows, counts, start = [], [], 0
+        for part, own in zip(parts, each, strict=True):
+            chosen, start = new[start : start + len(own)], start + len(own)
+            if chosen.any() and isinstance(part, Rows):
+                self._check_soft(part, own, chosen)
+                rows.append(part if chosen.all() else select(part, chosen))
+            elif chosen.any() and isinstance(part, Counts):
+                lines = None if part.lines is None else part.lines[chosen]
+                counts.append(
+                    replace(part, steps=part.steps[chosen], counts=part.counts[chosen], lines=lines)
+                )
+        closed, worlds = dict(self.closed), []
+        for world in findings.closed:
+            before = closed.get(world.predicate, Members())
+            worlds += [ClosedWorld(world.predicate, s) for s in [world.steps - before] if s]
+            closed[world.predicate] = before | world.steps
+        after = self._replace(marks=np.concatenate([self.marks, marks[new]]), closed=closed)
+        if lasting:
+            # A step that came in pieces may come again in those pieces, or whole.
+            whole = after.marks[_among(after.marks[:, _BATCH], marks[new, _BATCH])]
+            fresh = np.union1d(digests, _digests(whole)[1])
+            fresh = fresh[~_among(fresh, self.digests)]
+            after = after._replace(digests=np.concatenate([self.digests, fresh]))
+        return Findings(tuple(rows), tuple(counts), tuple(worlds)), after
+
+    def _check_soft(self, rows: Rows, marks: Array, new: Array) -> None:
+        """The engine can tell a repeated value, but would multiply by a second likelihood."""
+        if rows.likelihoods is None:
+            return
+        changed = new & _among(marks[:, _ATOM], self.marks[:, _ATOM])
+        for doubtful, fault in (
+            (changed, "differs from the one already taken for that atom"),
+            (new & (rows.steps <= self.unknown), "may already be in the checkpoint"),
+        ):
+            if doubtful.any():
+                line = None if rows.lines is None else int(rows.lines[doubtful.argmax()])
+                place = Place(rows.file, line) if rows.file else None
+                raise EvidenceError(f"this likelihood of {rows.predicate} {fault}", place)
+
+    def settled(self, step: int) -> Ledger:
+        """Without the rows before `step`, but for step 0, where static evidence lies."""
+        steps = self.marks[:, _STEP]
+        return self._replace(marks=self.marks[(steps == 0) | (steps >= max(step, 0))])
+
+    def contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        closed = {name: list(steps.edges) for name, steps in self.closed.items()}
+        arrays = {"ledger/marks": self.marks, "ledger/digests": self.digests}
+        return {"closed": closed, "unknown": self.unknown}, arrays
+
+    @staticmethod
+    def restore(state: Mapping[str, Any], arrays: Mapping[str, Array]) -> Ledger:
+        closed = {name: Members(tuple(edges)) for name, edges in state["closed"].items()}
+        return Ledger(arrays["ledger/marks"], arrays["ledger/digests"], closed, state["unknown"])
+
+
+def _among(hashes: Array, known: Array) -> Array:
+    if len(hashes) * len(known) <= 1 << 12:
+        return np.asarray((hashes[:, None] == known).any(axis=1))
+    return np.isin(hashes, known)
+
+
+def _mixed(start: Array, columns: Iterable[Array]) -> Array:
+    for column in columns:
+        bits = column.astype(np.float64).view(np.uint64) if column.dtype.kind == "f" else column
+        start = scramble(start ^ bits.astype(np.uint64), 0)
+    return start
+
+
+def _marks(part: Rows | Counts) -> Array:
+    value: Array
+    if isinstance(part, Counts):
+        name, atom, value = part.text, [], part.counts
+    else:
+        name = f"{part.predicate} {part.same} {part.different} {part.likelihoods is None}"
+        atom = [*part.starts, *(part.stops or [start + 1 for start in part.starts])]
+        atom += [] if part.likelihoods is None else [part.values]
+        value = part.values if part.likelihoods is None else part.likelihoods
+    column = np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], dtype="<u8")
+    marks = np.empty((len(part.steps), 4), dtype=np.uint64)
+    marks[:, _STEP] = part.steps
+    marks[:, _BATCH] = _mixed(column, [part.steps])
+    marks[:, _ATOM] = _mixed(marks[:, _BATCH], atom)
+    marks[:, _ROW] = _mixed(marks[:, _ATOM], [value])
+    return marks
+
+
+def _digests(marks: Array) -> tuple[Array, Array]:
+    """Each row's batch, and each batch's digest, whatever the order and repeats of its rows."""
+    names, batches = np.unique(marks[:, _BATCH], return_inverse=True)
+    rows, firsts = np.unique(marks[:, _ROW], return_index=True)
+    digests = np.zeros_like(names)
+    np.add.at(digests, batches[firsts], rows)
+    return batches, digests

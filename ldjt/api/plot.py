@@ -1,0 +1,210 @@
+"""Pictures of answers: a panel for each thing asked about."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ldjt.api.extras import require
+from ldjt.api.series import KINDS, Series
+from ldjt.errors import LdjtError, Place, QueryError
+from ldjt.model.formulas import Step, t
+from ldjt.model.value import rewrite
+from ldjt.plan.weights import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_PANELS = 12
+_MAX_LINES = 8
+_MARKED_POINTS = 40
+# Line style, marker and colour, in the order of KINDS; the colours suit colour-blind readers.
+_STYLES = (("--", "s", "#009E73"), ("-", "o", "#0072B2"), (":", "^", "#D55E00"), ("-", "o", "0.3"))
+
+
+class _Curve(NamedTuple):
+    """`y` has a row for each step: a probability, or a count's mean and then its quantiles."""
+
+    name: str | None
+    kind: int
+    x: Array
+    y: Array
+
+
+def check_target(path: str | os.PathLike[str]) -> None:
+    backends = require("matplotlib.backend_bases", extra="plot", purpose="a plot")
+    if Path(path).suffix.lower()[1:] not in backends.FigureCanvasBase.get_supported_filetypes():
+        raise LdjtError("expected a picture's name, such as .png, .svg or .pdf", Place(str(path)))
+
+
+def draw(series: Sequence[Series], path: str | os.PathLike[str] | None) -> Figure:
+    figures = require("matplotlib.figure", extra="plot", purpose="a plot")
+    if path is not None:
+        check_target(path)
+    panels: dict[str, list[Series]] = {}
+    for each in filter(len, series):
+        panels.setdefault(_subject(each), []).append(each)
+    if not 0 < len(panels) <= MAX_PANELS:
+        raise QueryError(f"there are {len(panels)} things to plot, expected 1 to {MAX_PANELS}")
+
+    class Picture(figures.Figure):  # type: ignore[misc,name-defined]
+        def _repr_png_(self) -> bytes:
+            """Jupyter shows a plain figure only once pyplot has been used."""
+            from io import BytesIO
+
+            self.savefig(data := BytesIO(), format="png")
+            return data.getvalue()
+
+    figure: Figure = Picture(figsize=(9, 0.3 + 2.7 * len(panels)), dpi=110, layout="constrained")
+    every = figure.subplots(len(panels), squeeze=False)[:, 0]
+    for axes, (title, alike) in zip(every, panels.items(), strict=True):
+        if alike[0].steps is not None and sum(len(each.times) for each in alike) > 1:
+            _over_time(axes, alike)
+        elif alike[0].is_count and not alike[0].grouped:
+            title = _titled(alike[0], alike[0].text)
+            _distribution(axes, alike[0])
+        else:
+            title = _titled(alike[0], alike[0].text)
+            _bars(axes, alike[0])
+        axes.set_title(_plain(title), loc="left", fontsize=11)
+        axes.spines[["top", "right"]].set_visible(False)
+    if path is not None:
+        try:
+            figure.savefig(path)
+        except OSError as error:
+            fault = f"cannot write the file: {error.strerror or error}"
+            raise LdjtError(fault, Place(str(path))) from None
+    return figure
+
+
+def _plain(text: str) -> str:
+    """Text that matplotlib will not take for mathematics, or hide from a legend."""
+    text = (text if len(text) <= 90 else text[:89] + "…").replace("$", r"\$")
+    return " " * text.startswith("_") + text
+
+
+def _titled(series: Series, text: str) -> str:
+    return text if series.setting.sequence is None else f"{series.setting.sequence}: {text}"
+
+
+def _subject(series: Series) -> str:
+    """The same for queries that differ only in their one step."""
+    query = series.query
+    if len(query.items) > 1 or series.steps is None:
+        return _titled(series, series.text)
+    item = rewrite(query.items[0], lambda part: t if isinstance(part, Step) else None)
+    return _titled(series, repr(item) + ("" if query.where is None else f" : {query.where!r}"))
+
+
+def _lines(series: Series) -> Iterator[tuple[str | None, Array]]:
+    """The few things worth a line, each with its name and a row for each time."""
+    largest = np.sort(np.argsort(-series.sizes, kind="stable")[:_MAX_LINES])
+    names = series.groups.labels(series.rows[largest])
+    if series.is_count:
+        table = np.concatenate([series.means[..., None], series.quantiles], axis=-1)
+        yield from zip(names, table[:, largest].swapaxes(0, 1), strict=True)
+    elif tuple(series.values) == ("true", "false") and len(series.rows) <= _MAX_LINES:
+        yield from zip(names, series.probabilities[..., :1].swapaxes(0, 1), strict=True)
+    else:
+        shares = np.average(series.probabilities, axis=1, weights=series.sizes.astype(float))
+        shown = np.sort(np.argsort(-shares.max(axis=0), kind="stable")[:_MAX_LINES])
+        labels = series.value_labels
+        for value in [0] if tuple(labels) == ("true", "false") else shown.tolist():
+            yield str(labels[value]), shares[:, [value]]
+
+
+def _measure(series: Series) -> str:
+    several = len(series.rows) > 1
+    if series.is_count:
+        return "count" + f" ({_MAX_LINES} largest groups)" * (len(series.rows) > _MAX_LINES)
+    if tuple(series.values) == ("true", "false") and len(series.rows) <= _MAX_LINES:
+        return "probability of true"
+    likeliest = f"\n({_MAX_LINES} likeliest values)" * (len(series.values) > _MAX_LINES)
+    return ("mean probability" if several else "probability") + likeliest
+
+
+def _curves(alike: Sequence[Series]) -> Iterator[_Curve]:
+    """A standing query is a curve of its own; single steps of one kind are joined."""
+    pieces: dict[tuple[str | None, int, int], list[tuple[Array, Array]]] = {}
+    for number, series in enumerate(alike):
+        assert series.steps is not None
+        # One that stays on a fixed step is shown against the step at which it is asked.
+        x = series.steps if len(set(series.steps[:2])) == len(series.steps[:2]) else series.asked
+        for name, table in _lines(series):
+            for kind in np.unique(series.kinds).tolist():
+                key, chosen = (name, kind, number if len(x) > 1 else -1), series.kinds == kind
+                pieces.setdefault(key, []).append((x[chosen], table[chosen]))
+    for (name, kind, _), parts in pieces.items():
+        x, y = map(np.concatenate, zip(*parts, strict=True))
+        yield _Curve(name, kind, np.sort(x), y[np.argsort(x)])
+
+
+def _over_time(axes: Any, alike: Sequence[Series]) -> None:
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+    from matplotlib.ticker import MaxNLocator
+
+    first, curves = alike[0], list(_curves(alike))
+    setting, names = first.setting, list(dict.fromkeys(curve.name for curve in curves))
+    by_name = len(names) > 1
+    for name, kind, x, y in curves:
+        dashes, marker, colour = _STYLES[kind]
+        colour = f"C{names.index(name)}" if by_name else colour
+        marker = marker if len(x) <= _MARKED_POINTS else ""
+        axes.plot(x, y[:, 0], linestyle=dashes, marker=marker, markersize=4, color=colour)
+        for low, high, width in ((1, 5, 4), (2, 4, 9)) if first.is_count else ():
+            if len(x) > 1:
+                axes.fill_between(x, y[:, low], y[:, high], color=colour, alpha=0.16, linewidth=0)
+            else:
+                axes.vlines(x, y[:, low], y[:, high], color=colour, alpha=0.3, linewidth=width)
+    keys: list[Any] = []
+    for kind in sorted({curve.kind for curve in curves}):
+        dashes, marker, colour = _STYLES[kind]
+        colour = "0.3" if by_name else colour
+        keys.append(Line2D([], [], ls=dashes, marker=marker, ms=4, c=colour, label=KINDS[kind]))
+    if by_name:
+        keys += [Patch(color=f"C{i}", label=_plain(str(n)[:30])) for i, n in enumerate(names)]
+    if first.is_count:
+        bands = (("50%", 0.3), ("95%", 0.16))
+        keys += [Patch(color="0.3", alpha=a, lw=0, label=f"{n} credible") for n, a in bands]
+    now = setting.now + setting.structure.first_step
+    if any(curve.x[-1] > now for curve in curves):
+        keys.append(axes.axvline(now, color="0.6", linewidth=0.8, label="present"))
+    axes.legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
+    axes.xaxis.set_major_locator(MaxNLocator(6 if setting.calendar else "auto", integer=True))
+    if setting.calendar:
+        axes.xaxis.set_major_formatter(lambda step, _: setting.date(round(step)))
+    axes.set(xlabel="" if setting.calendar else "step", ylabel=_measure(first))
+    axes.set_ylim((0, None) if first.is_count else (-0.03, 1.03))
+
+
+def _distribution(axes: Any, series: Series) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    probabilities, (low, *_, high) = series.probabilities[-1, 0], series.quantiles[-1, 0]
+    visible = np.flatnonzero(probabilities > 1e-4 * probabilities.max())
+    colour = _STYLES[series.kinds[-1]][2]
+    for start, stop, name in ((visible[0], visible[-1], None), (low, high, "95% credible")):
+        edges = np.arange(start, stop + 2) - 0.5
+        heights = probabilities[start : stop + 1]
+        axes.stairs(heights, edges, fill=True, color=colour, alpha=0.35, label=name)
+    axes.axvline(series.means[-1, 0], color=colour, label=f"mean, {KINDS[series.kinds[-1]]}")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="count", ylabel="probability")
+
+
+def _bars(axes: Any, series: Series) -> None:
+    names, rows = zip(*((name or "true", table[-1]) for name, table in _lines(series)), strict=True)
+    table, places = np.array(rows), np.arange(len(rows))
+    axes.barh(places, table[:, 0], height=0.6, color=_STYLES[series.kinds[-1]][2], alpha=0.7)
+    if series.is_count:
+        axes.hlines(places, table[:, 1], table[:, 5], color="0.2")
+    else:
+        axes.set_xlim(0, 1)
+    axes.set_yticks(places, [_plain(name[:30]) for name in names])
+    axes.set(xlabel=f"{_measure(series)}, {KINDS[series.kinds[-1]]}", ylim=(len(rows), -1))
