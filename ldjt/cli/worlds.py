@@ -1,0 +1,36 @@
+"""What the commands that write a whole world share."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from typing import Any
+
+from ldjt.api.worlds import Tabular
+from ldjt.cli import options
+from ldjt.errors import LdjtError
+
+
+def check_output(args: argparse.Namespace) -> None:
+    if args.output == "-" and args.json:
+        raise LdjtError("--output - and --json would both write to standard output: choose one")
+    if args.query:
+        raise LdjtError("a whole world answers no --query; `ldjt run` does")
+    options.check_outputs(args, args.output)
+
+
+def layout(args: argparse.Namespace) -> dict[str, Any]:
+    """The table's options, such that the same command line reads it again."""
+    start = None
+    if args.start is not None and not args.every:
+        try:
+            start = int(args.start)
+        except ValueError:
+            raise LdjtError(
+                f"--start is {args.start!r}, expected a whole number; a date needs --every"
+            ) from None
+    return {"time": args.time, "start": start, "sequence": args.sequence}
+
+
+def write(table: Tabular, target: str, args: argparse.Namespace) -> None:
+    table.to_csv(sys.stdout if target == "-" else target, **layout(args))

@@ -1,0 +1,62 @@
+"""The most probable world, and random ones."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ldjt.learning.worlds.assignment import Assignment
+from ldjt.learning.worlds.backward import Backward
+from ldjt.learning.worlds.choosers import Best, Draw
+from ldjt.learning.worlds.forward import Forward
+from ldjt.learning.worlds.readings import Readings, parents_of_readings
+from ldjt.learning.worlds.record import Record, record_of, reported
+from ldjt.lve.operators import NotLifted
+from ldjt.temporal.choice import grounded
+from ldjt.temporal.settings import Job, Settings
+
+
+class BestWorld(NamedTuple):
+    """The world has values for the `variables`, at `steps` steps."""
+
+    world: Assignment
+    variables: list[str]
+    steps: int
+    log_weight: float
+    grounded: list[str]
+
+
+def best_world(job: Job, settings: Settings) -> BestWorld:
+    structure, steps = job.rules.original, job.now + 1
+    names = [n for n in reported(structure, job.findings, steps) if structure.predicates[n].values]
+    walker = Backward(job, replace(settings, maximum=True), names)
+    world = Assignment(walker.observations, Best(), structure.populations)
+    walker.walk(world, lambda step: None)
+    return BestWorld(world, names, steps, walker.log_weight, grounded(walker.schedule))
+
+
+def random_worlds(
+    job: Job, settings: Settings, names: Sequence[str], rng: np.random.Generator, *, counts: bool
+) -> Iterator[Record]:
+    """Independent, exact samples of the named variables given the evidence, without end."""
+    walker = _walker(job, settings, [*names, *parents_of_readings(job.rules, names)])
+    readings = Readings(job.rules, walker.observations.partitions, names)
+    named = {d for name in names for d in job.structure.predicates[name].domains if not counts}
+    while True:
+        world = Assignment(walker.observations, Draw(rng), named)
+        walker.walk(world, functools.partial(readings.note, world))
+        readings.finish(world)
+        yield record_of(world, names, job.now + 1, counts=counts)
+
+
+def _walker(job: Job, settings: Settings, wanted: list[str]) -> Forward | Backward:
+    if settings.route == "auto":
+        try:
+            return Forward(job, wanted)
+        except NotLifted:
+            pass
+    return Backward(job, settings, wanted)
