@@ -9,11 +9,10 @@ from typing import Any
 from ldjt.errors import LdjtError, TooLargeError
 from ldjt.model.problem import Question
 from ldjt.temporal import questions
-from ldjt.temporal.approximate.choice import WindowChooser, merges
+from ldjt.temporal.approximate.choice import WindowChooser, merges, narrowest, require_approximable
 from ldjt.temporal.approximate.estimate import counted_span, gap, remainder, report
 from ldjt.temporal.approximate.methods import Method, TAMe, Window
 from ldjt.temporal.approximate.stepwise import solve_stepwise
-from ldjt.temporal.approximate.stream import require_approximable
 from ldjt.temporal.schedule import Schedule
 from ldjt.temporal.settings import Job, Settings
 from ldjt.temporal.solve import Solution, solve
@@ -30,8 +29,7 @@ class Plans:
         require_approximable(settings)
         self.job, self.asked, self.settings = job, asked, settings
         self.choosers = [WindowChooser(each, settings) for each in questions.jobs(job, asked)]
-        # Any narrower, and the window would lie within the interface.
-        self.narrowest = max([1, *job.rules.lags.values()])
+        self.narrowest = narrowest(job.rules)
 
     def windowed(self, width: int) -> list[Schedule] | None:
         found = []

@@ -5,24 +5,37 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from ldjt.errors import TooLargeError
+from ldjt.errors import LdjtError, TooLargeError
 from ldjt.lve.budget import Budget
 from ldjt.lve.elimination import Options
 from ldjt.lve.operators import NotLifted
 from ldjt.lve.partition import Grain
+from ldjt.lve.rules import Rules
 from ldjt.lve.shatter import Shatterer
 from ldjt.temporal.approximate.window import WindowPlanner, WindowStage
 from ldjt.temporal.choice import Chooser
 from ldjt.temporal.refusal import amount
 from ldjt.temporal.routes import Route
 from ldjt.temporal.schedule import Schedule
-from ldjt.temporal.settings import Job
+from ldjt.temporal.settings import Job, Settings
 from ldjt.temporal.stages import Planner, Stuck
 
 # Hindsight plans as if this were the memory limit: a window's steps are cheap to redo.
 _HINDSIGHT_BYTES = 2**30
 # The share of an exact route's allowed time that the search for it may take.
 _SEARCH = 0.3
+
+
+def require_approximable(settings: Settings) -> None:
+    if settings.exact:
+        raise LdjtError("answers cannot be both exact fractions and approximate: choose one")
+    if settings.maximum:
+        raise LdjtError("the most probable world cannot be approximated: a window averages")
+
+
+def narrowest(rules: Rules) -> int:
+    """Any narrower, and the window would lie within the interface."""
+    return max([1, *rules.lags.values()])
 
 
 def merges(schedule: Schedule) -> bool:

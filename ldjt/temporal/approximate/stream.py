@@ -1,121 +1,49 @@
-"""The online engine with a window, and with TAMe if asked. Coarser twins estimate its error."""
+"""The approximate online engine: coarser twins estimate its error, and tell it when to widen."""
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
-from ldjt.errors import LdjtError, TooLargeError
+from ldjt.errors import TooLargeError
 from ldjt.lve.distinctions import references
 from ldjt.model.problem import Findings, Question, Structure
 from ldjt.plan.weights import Array
-from ldjt.temporal.approximate.choice import WindowChooser, merges
+from ldjt.temporal.approximate.choice import require_approximable
 from ldjt.temporal.approximate.estimate import counted_span, gap, report
+from ldjt.temporal.approximate.fixed import FixedStream
 from ldjt.temporal.approximate.methods import Method, TAMe
-from ldjt.temporal.approximate.tame import merge_similar
-from ldjt.temporal.memory import peak_bytes
-from ldjt.temporal.schedule import Schedule
-from ldjt.temporal.settings import Checkpoint, Job, Settings
+from ldjt.temporal.settings import Settings
 from ldjt.temporal.solve import Solution
 from ldjt.temporal.stream import Stream
 
-# The first window has this many steps more than the interface.
-_FIRST = 2
-# It is widened at this share of the tolerance, since what is merged cannot be taken back.
-_MARGIN = 0.25
+# The window is widened at this share of the tolerance, since what is merged cannot be taken back.
+_MARGIN = 0.5
 # The twin that judges TAMe has a radius this many times as large: four times, as an angle.
 _COARSER = 16
-# Grounding is exact whatever the evidence, and is preferred if no step takes longer than this.
-_CHEAP_STEP = 2e-3
-_GROUND_SEARCH = 0.3
-
-
-def require_approximable(settings: Settings) -> None:
-    if settings.exact:
-        raise LdjtError("answers cannot be both exact fractions and approximate: choose one")
-    if settings.maximum:
-        raise LdjtError("the most probable world cannot be approximated: a window averages")
 
 
 @dataclass(frozen=True)
-class _Trace:
-    """What has happened so far: whether a cause has waited or been merged, and TAMe's worst move."""
+class _Ledger:
+    """How far each twin's log Z had drifted at `step`, and the largest gap that TAMe has caused.
 
-    waited: bool = False
-    windowed: bool = False
-    shift: float = 0.0
+    For each widening, `debts` holds its step, and the gap and the drift up to then.
+    """
 
-
-class FixedStream(Stream):
-    """A stream with a window of one width, and with `tame` if that is given."""
-
-    def __init__(
-        self, structure: Structure, settings: Settings, lag: int | None, tame: TAMe | None
-    ) -> None:
-        super().__init__(structure, settings, lag)
-        self.narrowest = max([1, *self._state.rules.lags.values()])
-        self.width, self.tame, self.trace = self.narrowest + _FIRST, tame, _Trace()
-        self.bytes = 0.0
-
-    def twin(self, width: int, tame: TAMe | None) -> FixedStream:
-        twin = FixedStream.__new__(FixedStream)
-        twin.__dict__.update(self.__dict__, width=width, tame=tame, twins={})
-        twin._forget()
-        return twin
-
-    def resize(self, width: int) -> None:
-        self.width = width
-        self._forget()
-
-    def choose(self, job: Job) -> Schedule:
-        chooser = WindowChooser(job, self.settings, self.planners, width=self.width)
-        schedule = self._ground(job) or chooser.windowed() or chooser.fallback()
-        waits = any(stage.delayed for stage in schedule.stages)
-        self.trace = replace(
-            self.trace,
-            waited=self.trace.waited or waits,
-            windowed=self.trace.windowed or merges(schedule),
-        )
-        if job.onward:
-            self.bytes = peak_bytes(schedule)
-        return schedule
-
-    def _ground(self, job: Job) -> Schedule | None:
-        if job.origin is not None:
-            return None
-        chooser = WindowChooser(job, self.settings)
-        routes = sorted(chooser.routes(), key=lambda route: -len(route.ground))[:1]
-        found = chooser.within(_GROUND_SEARCH, [route for route in routes if route.ground])
-        if found is None or found.growing:
-            return None
-        slowest = max(stage.cost.seconds for stage in found.planner.stages.values())
-        return found if slowest < _CHEAP_STEP else None
-
-    def merged(self, checkpoint: Checkpoint) -> Checkpoint:
-        checkpoint, tame = super().merged(checkpoint), self.tame
-        if tame is None or checkpoint.step // tame.every == self.now // tame.every:
-            return checkpoint
-        checkpoint, shift = merge_similar(checkpoint, tame.radius, tame.significance)
-        self.trace = replace(self.trace, shift=max(shift, self.trace.shift))
-        return checkpoint
-
-    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        state, arrays = super().state()
-        return state | {"width": self.width, "trace": vars(self.trace)}, arrays
-
-    def load(self, state: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        super().load(state, arrays)
-        self.width = int(state.get("width", self.width))
-        self.trace = _Trace(**state.get("trace", {}))
+    step: int = 0
+    drifts: dict[str, float] = field(default_factory=dict)
+    noise: float = 0.0
+    debts: Sequence[tuple[int, float, float]] = ()
 
 
 class ApproximateStream(FixedStream):
     """Runs beside a twin with a narrower window, and under TAMe one with a larger radius.
 
-    A twin starts when it would first differ. Once the narrower one strays too far, this stream
-    takes its place and widens; the gap up to then is remembered in `debts`, by step.
+    A twin starts when it could first differ. Once the narrower one strays too far, a copy of this
+    stream takes its place, and this one lets its history grow by a step.
     """
 
     def __init__(
@@ -127,21 +55,22 @@ class ApproximateStream(FixedStream):
         self.method, self.window = method, window
         self.width = min(self.width, max(window.max_steps, self.narrowest + 1))
         self.twins: dict[str, FixedStream] = {}
-        self.debts: tuple[tuple[int, float, float], ...] = ()
+        self.ledger = _Ledger()
 
-    def copy(self) -> Self:
-        other = type(self).__new__(type(self))
-        twins = {name: each.twin(each.width, each.tame) for name, each in self.twins.items()}
-        other.__dict__.update(self.__dict__, twins=twins)
+    def copy(self) -> ApproximateStream:
+        other = copy.copy(self)
+        other.twins = {name: each.twin(each.width, each.tame) for name, each in self.twins.items()}
         other._forget()
         return other
 
-    def _new_twin(self, name: str) -> FixedStream:
+    def _twin(self, name: str) -> FixedStream:
+        """The twin of that name, or a new one that starts from here."""
+        if name in self.twins:
+            return self.twins[name]
         if name == "window" or self.tame is None:
             return self.twin(self.width - 1, self.tame)
-        return self.twin(
-            self.width, replace(self.tame, radius=min(_COARSER * self.tame.radius, 0.9))
-        )
+        radius = min(_COARSER * self.tame.radius, (1 + self.tame.radius) / 2)
+        return self.twin(self.width, replace(self.tame, radius=radius))
 
     def _twin_names(self) -> list[str]:
         return ["window"] * self.trace.waited + ["tame"] * bool(self.trace.shift)
@@ -154,81 +83,82 @@ class ApproximateStream(FixedStream):
 
     def _update(self, change: Callable[[Stream], None]) -> None:
         """Changes all streams or none. If the window no longer fits, it is narrowed."""
-        before, now = self.copy(), self.now
+        before = self.copy()
         try:
-            drifts = self._drifts()
             change(self)
             for name in self._twin_names():
-                change(self.twins.setdefault(name, self.twins.get(name) or before._new_twin(name)))
+                change(self.twins.setdefault(name, before._twin(name)))
         except BaseException as error:
-            self.__dict__.update(before.__dict__)
-            roomier = self.trace.waited and self.width > self.narrowest + 1
-            if not (isinstance(error, TooLargeError) and roomier):
+            vars(self).update(vars(before.copy()))
+            if not isinstance(error, TooLargeError) or self.width <= self.narrowest + 1:
                 raise
-            self._narrowed(change)
+            for stream in (before, *before.twins.values()):
+                stream.resize(stream.width - 1)
+            before._update(change)
+            vars(self).update(vars(before))
             return
-        steps = max(1, self.now - now)
-        found = self._drifts()
-        self._judge({name: abs(each - drifts.get(name, 0)) / steps for name, each in found.items()})
-
-    def _narrowed(self, change: Callable[[Stream], None]) -> None:
-        narrower = self.copy()
-        for stream in (narrower, *narrower.twins.values()):
-            stream.resize(stream.width - 1)
-        narrower._update(change)
-        self.__dict__.update(narrower.__dict__)
+        if self.twins and self._state.ahead is not None:
+            ledger, drifts = self.ledger, self._drifts()
+            steps = max(1, self.now - ledger.step)
+            self.ledger = replace(ledger, step=self.now, drifts=drifts)
+            self._judge({k: abs(v - ledger.drifts.get(k, 0)) / steps for k, v in drifts.items()})
 
     def _drifts(self) -> dict[str, float]:
-        """How far each twin's log Z is from this stream's, as far as both are worked out."""
-        return {name: _known_log_z(self) - _known_log_z(twin) for name, twin in self.twins.items()}
+        return {name: self.log_z - twin.log_z for name, twin in self.twins.items()}
 
     def _judge(self, gaps: Mapping[str, float]) -> None:
-        """Widens the window, unless TAMe's error is the larger one."""
-        enough = max(_MARGIN * self.window.tolerance, gaps.get("tame", 0.0))
-        if gaps.get("window", 0.0) <= enough or self._limit() or "window" not in self.twins:
+        """Widens the window at most once a step, and not while TAMe's error is the larger."""
+        ledger = self.ledger = replace(
+            self.ledger, noise=max(self.ledger.noise, gaps.get("tame", 0))
+        )
+        found = gaps.get("window", 0.0)
+        if found <= max(_MARGIN * self.window.tolerance, ledger.noise) or self._limit():
             return
-        if self.debts and self.debts[-1][0] == self.now:
+        if "window" not in self.twins or any(step == self.now for step, _, _ in ledger.debts):
             return
-        self.debts += ((self.now, gaps["window"], abs(self._drifts()["window"])),)
+        debts = (*ledger.debts, (self.now, found, abs(self._drifts()["window"])))
+        self.ledger = replace(ledger, drifts=ledger.drifts | {"window": 0.0}, debts=debts)
         self.twins["window"] = self.twin(self.width, self.tame)
-        for stream in (self, *(twin for name, twin in self.twins.items() if name != "window")):
-            stream.resize(self.width + (stream is self))
+        self.resize(self.width + 1)
+        if "tame" in self.twins:
+            self.twins["tame"].resize(self.width)
 
     def _limit(self) -> str | None:
+        """What forbids a wider window, if anything."""
         if self.width >= self.window.max_steps:
             return "max_steps"
         # The step at least doubles, and the twins need their share.
         return "memory" if 2 * (1 + len(self.twins)) * self.bytes > self.settings.memory else None
 
     def ask(self, asked: Sequence[Question]) -> Solution:
+        self._present()
         trace = self.trace
         try:
             solution = super().ask(asked)
             windowed, names = self.trace.windowed, self._twin_names()
         finally:
+            # What a prediction merges leaves no mark on the stream.
             self.trace = trace
         if not (windowed or trace.shift):
             return solution
-        twins = {name: self.twins.get(name) or self._new_twin(name) for name in names}
+        twins = {name: self._twin(name) for name in names}
         extra = 2 * counted_span(asked, self.now, self.window.max_steps) if windowed else 0
         if extra:
             solution = self.twin(self.width + extra, self.tame).ask(asked)
             twins = {name: each.twin(each.width + extra, each.tame) for name, each in twins.items()}
         others = {name: twin.ask(asked) for name, twin in twins.items()}
         gaps = {name: gap(solution, other) for name, other in others.items()}
-        earliest = min([self.now, *map(self._reach_of, asked)])
-        inherited = [size for step, size, _ in self.debts if earliest <= step + self.width]
+        earliest, debts = min([self.now, *map(self._reach_of, asked)]), self.ledger.debts
+        inherited = [size for step, size, _ in debts if earliest <= step + self.width]
         personal = any(atom.terms for each in asked for atom in references(each.items))
         error = max([*gaps.values(), *inherited, trace.shift * personal])
-        log_z_gaps = [abs(solution.log_z - other.log_z) for other in others.values()]
-        more: dict[str, Any] = {}
-        if self.tame is not None:
-            more = {"groups": self._groups(), "largest_shift": trace.shift}
+        drifts = [abs(solution.log_z - other.log_z) for other in others.values()]
+        more = {"groups": self._groups(), "largest_shift": trace.shift} if self.tame else {}
         solution.approximate = report(
             self.method,
             self.width + extra if windowed else None,
             error,
-            math.fsum([*log_z_gaps, *(drift for _, _, drift in self.debts)]),
+            math.fsum([*drifts, *(drift for _, _, drift in debts)]),
             limited_by=self._limit() if error > self.window.tolerance else None,
             **more,
         )
@@ -240,9 +170,8 @@ class ApproximateStream(FixedStream):
         return sum(len(each.sizes) for each in checkpoint.partitions.values()) if checkpoint else 0
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        state, own = super().state()
-        arrays = dict(own)
-        state |= {"debts": [list(each) for each in self.debts], "twins": {}}
+        state, arrays = super().state()
+        state |= {"ledger": asdict(self.ledger), "twins": {}}
         for name, twin in self.twins.items():
             state["twins"][name], theirs = twin.state()
             arrays |= {f"{name}-{key}": array for key, array in theirs.items()}
@@ -250,19 +179,11 @@ class ApproximateStream(FixedStream):
 
     def load(self, state: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         super().load(state, arrays)
-        self.debts = tuple((int(a), float(b), float(c)) for a, b, c in state.get("debts", ()))
+        self.ledger = _Ledger(**state.get("ledger", {}))
         for name, stored in state.get("twins", {}).items():
-            prefix = f"{name}-"
-            theirs = {
-                key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)
-            }
-            self.twins[name] = self._new_twin(name)
-            self.twins[name].load(stored, theirs)
-
-
-def _known_log_z(stream: Stream) -> float:
-    state = stream._state
-    return stream._logged(state.marks[-1].weight if state.ahead is None else state.ahead.z)
+            keys = [key for key in arrays if key.startswith(f"{name}-")]
+            twin = self.twins[name] = self._twin(name)
+            twin.load(stored, {key.partition("-")[2]: arrays[key] for key in keys})
 
 
 def open_stream(

@@ -16,6 +16,7 @@ from ldjt.plan.gradient import gradients
 from ldjt.plan.tables import Slot, Table
 from ldjt.temporal.approximate.projection import Conditional, components, project
 from ldjt.temporal.messages import Message, form_of, gathered
+from ldjt.temporal.questions import COUNTED_COPY
 from ldjt.temporal.routes import Route
 from ldjt.temporal.stages import Mask, Planner, Stage, Stuck
 
@@ -53,7 +54,7 @@ class WindowStage(Stage):
 
 def _tallied(prv: Atom) -> bool:
     """Whether it is the copy of a condition that a query counts."""
-    return prv.lag != STATIC and prv.predicate.startswith("counted·")
+    return prv.lag != STATIC and prv.predicate.startswith(f"{COUNTED_COPY}·")
 
 
 def _is_probe(factor: Parfactor) -> bool:
@@ -64,6 +65,8 @@ def _is_probe(factor: Parfactor) -> bool:
 
 class WindowPlanner(Planner):
     """Messages keep `width` steps of each shared cause, the latest one included."""
+
+    forgets = True
 
     def __init__(
         self, shatterer: Shatterer, route: Route, options: Options, limit: float, width: int

@@ -1,0 +1,98 @@
+"""The online engine with a window of a given width, and with TAMe if asked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from ldjt.model.problem import Structure
+from ldjt.plan.weights import Array
+from ldjt.temporal.approximate.choice import WindowChooser, merges, narrowest
+from ldjt.temporal.approximate.methods import TAMe
+from ldjt.temporal.approximate.tame import merge_similar
+from ldjt.temporal.memory import peak_bytes
+from ldjt.temporal.schedule import Schedule
+from ldjt.temporal.settings import Checkpoint, Job, Settings
+from ldjt.temporal.stream import Stream
+
+# The first window has this many steps more than the narrowest.
+_FIRST = 2
+# Grounding is exact whatever the evidence. It is taken if no step takes longer than this,
+# and if a job of it takes no longer than that.
+_CHEAP_STEP, _CHEAP_JOB = 2e-3, 1.0
+
+
+@dataclass(frozen=True)
+class _Trace:
+    """What has happened so far: whether a cause has waited or been merged, and TAMe's worst move."""
+
+    waited: bool = False
+    windowed: bool = False
+    shift: float = 0.0
+
+
+class FixedStream(Stream):
+    """A stream with a window of one width, and with `tame` if that is given."""
+
+    def __init__(
+        self, structure: Structure, settings: Settings, lag: int | None, tame: TAMe | None
+    ) -> None:
+        super().__init__(structure, settings, lag)
+        self.narrowest = narrowest(self._state.rules)
+        self.width, self.tame, self.trace = self.narrowest + _FIRST, tame, _Trace()
+        # The predicted peak memory of the latest step.
+        self.bytes = 0.0
+
+    def twin(self, width: int, tame: TAMe | None) -> FixedStream:
+        """A stream that goes on from here with other parameters."""
+        twin = FixedStream(self._state.rules.original, self.settings, self.lag, tame)
+        twin._state, twin.trace, twin.width = self._state, self.trace, width
+        return twin
+
+    def resize(self, width: int) -> None:
+        self.width = width
+        self._forget()
+
+    def choose(self, job: Job) -> Schedule:
+        chooser = WindowChooser(job, self.settings, self.planners, width=self.width)
+        schedule = chooser.windowed()
+        if schedule is None or any(stage.delayed for stage in schedule.planner.stages.values()):
+            schedule = self._ground(job) or schedule or chooser.fallback()
+        waits = any(stage.delayed for stage in schedule.stages)
+        self.trace = replace(
+            self.trace,
+            waited=self.trace.waited or waits,
+            windowed=self.trace.windowed or merges(schedule),
+        )
+        if job.onward:
+            self.bytes = peak_bytes(schedule)
+        return schedule
+
+    def _ground(self, job: Job) -> Schedule | None:
+        if job.origin is not None:
+            return None
+        chooser = WindowChooser(job, self.settings)
+        routes = sorted(chooser.routes(), key=lambda route: -len(route.ground))[:1]
+        found = chooser.within(_CHEAP_JOB, [route for route in routes if route.ground])
+        if found is None or found.growing:
+            return None
+        slowest = max(stage.cost.seconds for stage in found.planner.stages.values())
+        return found if slowest < _CHEAP_STEP else None
+
+    def merged(self, checkpoint: Checkpoint) -> Checkpoint:
+        checkpoint, tame = super().merged(checkpoint), self.tame
+        if tame is None or checkpoint.step // tame.every == self.now // tame.every:
+            return checkpoint
+        checkpoint, shift = merge_similar(checkpoint, tame.radius, tame.significance)
+        self.trace = replace(self.trace, shift=max(shift, self.trace.shift))
+        return checkpoint
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        state, arrays = super().state()
+        return state | {"width": self.width, "trace": asdict(self.trace)}, arrays
+
+    def load(self, state: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        super().load(state, arrays)
+        self.width = int(state.get("width", self.width))
+        self.trace = _Trace(**state.get("trace", {}))
