@@ -20,6 +20,15 @@ from ldjt.experimental.vocabulary import (
 
 # The largest domain for which a table over histograms is written out.
 _LISTED = 20
+_UNUSUAL_STEPS = [
+    ("t - 2", "t"),
+    ("t - 2", "t - 1"),
+    ("t", "t + 1"),
+    ("@0", "t"),
+    ("@1", "t"),
+    ("@0", "@2"),
+    ("@1", "t - 1"),
+]
 
 
 @dataclass
@@ -44,10 +53,7 @@ class Parfactors:
         """The flags say which slices may give atoms with two arguments."""
         before, now = "t - 1", "t"
         if self.words.rarely(0.3):
-            before, now = self.words.dice.choice(
-                [("t - 2", "t"), ("t - 2", "t - 1"), ("t", "t + 1"), ("@0", "t"), ("@1", "t")]
-                + [("@0", "@2"), ("@1", "t - 1")]
-            )
+            before, now = self.words.dice.choice(_UNUSUAL_STEPS)
         return self._parfactor(
             {before: self._temporal(pairs=pairs_before), now: self._temporal(pairs=pairs_now)}
         )

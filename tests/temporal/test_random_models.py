@@ -1,0 +1,87 @@
+"""Random models on every route, against plain grounding."""
+
+from __future__ import annotations
+
+import random
+
+import oracle
+import pytest
+from helpers import Truth, problem_of, seeds
+
+from ldjt.errors import EvidenceError
+from ldjt.experimental import KINDS, random_text
+from ldjt.temporal import solve, tape
+
+
+@pytest.fixture(autouse=True)
+def _small_oracle(monkeypatch):
+    monkeypatch.setattr(oracle, "MAX_ENTRIES", 2**16)
+
+
+def check(seed, kind, arithmetic="sum", *, size=None, largest=3, **options):
+    dice = random.Random(seed)
+    text = random_text(
+        seed,
+        kind=kind,
+        size=(dice.randint(2, largest), 2) if size is None else size,
+        queries=0 if arithmetic == "maximum" else 2,
+        zeros=seed % 3 == 0,
+    )
+    if arithmetic == "exact":
+        text = text.replace("Poisson(", "Binomial(4, 1/4 * ")
+    problem = problem_of(text)
+    try:
+        truth = Truth(problem, arithmetic)
+        truth.check_routes(**options)
+    except MemoryError:
+        pytest.skip("too large for plain grounding")
+    except EvidenceError:
+        if truth.log_z > float("-inf"):
+            raise
+
+
+@pytest.mark.parametrize("seed", seeds(3))
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "any"])
+def test_each_class(kind, seed):
+    check(seed, kind)
+
+
+@pytest.mark.parametrize("seed", seeds(25))
+def test_the_whole_language(seed):
+    check(seed, "any")
+
+
+@pytest.mark.parametrize("seed", seeds(8))
+@pytest.mark.parametrize("size", [0, 1, (3, 0), (1, 2)], ids=str)
+def test_empty_and_single_domains(size, seed):
+    check(100 + seed, "any", size=size)
+
+
+@pytest.mark.parametrize("seed", seeds(8))
+def test_exact_arithmetic(seed):
+    check(200 + seed, "any", "exact", largest=2)
+
+
+@pytest.mark.parametrize("seed", seeds(16))
+def test_max_product(seed):
+    check(300 + seed, KINDS[seed % len(KINDS)], "maximum")
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+def test_high_precision(seed, monkeypatch):
+    monkeypatch.setattr(solve, "worth_precision", lambda *_: True)
+    check(400 + seed, "any", largest=2)
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+def test_a_checkpoint_at_nearly_every_step(seed, monkeypatch):
+    record = tape.Tape.__init__
+    monkeypatch.setattr(tape, "PIECE_ENTRIES", 1)
+    monkeypatch.setattr(tape.Tape, "__init__", lambda *given: record(*given[:-1], 1))
+    check(500 + seed, "any")
+
+
+@pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.parametrize("options", [{"route": "printed"}, {"prune": False}], ids=str)
+def test_without_shortcuts(options, seed):
+    check(600 + seed, "any", largest=2, **options)
