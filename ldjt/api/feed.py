@@ -10,7 +10,7 @@ from ldjt.api.engine import Engine
 from ldjt.api.inputs import EvidenceLike
 from ldjt.api.ledger import Ledger
 from ldjt.api.result import Result
-from ldjt.errors import EvidenceError, Place
+from ldjt.errors import EvidenceError, Place, TooLargeError
 from ldjt.model.atoms import atoms_in
 from ldjt.model.members import Members
 from ldjt.model.model import Model
@@ -22,6 +22,9 @@ from ldjt.plan.weights import Array
 if TYPE_CHECKING:
     from ldjt.io.checkpoint import Contents
     from ldjt.io.tables import Calendar, Follower
+
+# The steps of a gap are answered one by one, so a timestamp taken for a step would never end.
+MAX_GAP = 10**6
 
 
 def lag_for(queries: Iterable[Query]) -> int | None:
@@ -95,7 +98,11 @@ class Feed(Engine):
         self._lasting = checkpoint is not None
         due = self._stream.now + (not fresh)
         for step, tables in steps:
-            # A gap is answered step by step, but not one that nothing is asked about.
+            if queries and step - due > MAX_GAP:
+                raise TooLargeError(
+                    f"the stream leaps to step {step + self._model.first_step:,}, and the limit "
+                    f"on steps without rows is {MAX_GAP:,}; --start sets the time of the first step"
+                )
             for gap in range(due, step) if queries else ():
                 self._stream.advance(gap - self._stream.now)
                 yield self._standing(queries)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ldjt.api.display import cell
 from ldjt.api.extras import require
 from ldjt.api.series import KINDS, Series
 from ldjt.errors import LdjtError, Place, QueryError
@@ -83,7 +84,7 @@ def draw(series: Sequence[Series], path: str | os.PathLike[str] | None) -> Figur
 
 def _plain(text: str) -> str:
     """Text that matplotlib will not take for mathematics, or hide from a legend."""
-    text = (text if len(text) <= 90 else text[:89] + "…").replace("$", r"\$")
+    text = cell(text if len(text) <= 90 else text[:89] + "…").replace("$", r"\$")
     return " " * text.startswith("_") + text
 
 
