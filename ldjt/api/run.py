@@ -69,6 +69,10 @@ def _solve(
         from ldjt.temporal.printed import solve_as_printed
 
         return solve_as_printed(job, problem.questions, settings)
+    if job.structure.maps:
+        from ldjt.temporal.strata import solve_by_strata
+
+        return solve_by_strata(job, problem.questions, settings)
     return solve(job, problem.questions, settings)
 
 

@@ -122,10 +122,10 @@ def _by_rows(found: Found, structure: Structure, rows: Rows, number: int, listed
         found[domain].marks.append((starts, stops, (scramble(keys, -2), scramble(keys, -3))))
         ends = starts.astype(np.int64) + 1 if stops is None else stops
         # A block of their own keeps tables over pairs of groups small.
-        found[domain].cells[ranges_of(starts.tolist(), ends.tolist())] = None
+        found[domain].cells[ranges_of(starts, ends)] = None
         if listed:
             true = rows.values == 0
-            found[domain].singles.update(ranges_of(starts[true].tolist(), ends[true].tolist()))
+            found[domain].singles.update(ranges_of(starts[true], ends[true]))
 
 
 def _fingerprints(rows: Rows, seed: int) -> tuple[Array, Array]:

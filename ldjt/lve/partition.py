@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import enum
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -208,10 +208,7 @@ class Partition:
             return Members.span(int(self.leaders[group]), int(self.leaders[group]) + 1)
         order, bounds = self._intervals
         mine = order[bounds[group] : bounds[group + 1]]
-        starts, stops = self.edges[mine], self.edges[mine + 1]
-        joined = starts[1:] == stops[:-1]
-        starts, stops = starts[np.append(True, ~joined)], stops[np.append(~joined, True)]
-        return Members(tuple(np.stack([starts, stops], axis=1).ravel().tolist()))
+        return ranges_of(self.edges[mine], self.edges[mine + 1])
 
     @functools.cached_property
     def _intervals(self) -> tuple[Array, Array]:
@@ -230,5 +227,12 @@ class Partition:
 Partitions = Mapping[str, Partition]
 
 
-def ranges_of(starts: Iterable[int], stops: Iterable[int]) -> Members:
-    return Members.from_ranges(zip(starts, stops, strict=True))
+def ranges_of(starts: Array, stops: Array) -> Members:
+    """The union of ranges, none of them empty."""
+    if not len(starts):
+        return Members()
+    order = np.argsort(starts)
+    starts, stops = starts[order], np.maximum.accumulate(stops[order])
+    apart = starts[1:] > stops[:-1]
+    edges = np.stack([starts[np.append(True, apart)], stops[np.append(apart, True)]], axis=1)
+    return Members(tuple(edges.ravel().tolist()))

@@ -102,7 +102,7 @@ class Shatterer:
         defined.update(dropped, (prv for factor in factors for prv in factor.prvs))
         # An atom in no factor still multiplies Z by the size of its range.
         loose = [
-            p for p in self._born(maker, situation) if p not in defined and not maker.absorbed(p)
+            p for p in self.born(maker, situation) if p not in defined and not maker.absorbed(p)
         ]
         factors += [Parfactor(prv.logvars, ones((prv,), (prv.size,))) for prv in loose]
         return Slice(factors, probes)
@@ -119,7 +119,7 @@ class Shatterer:
                 if Status.SOFT in status:
                     yield from maker.absorb(_soft(prv))
 
-    def _born(self, maker: Instantiator, situation: Situation) -> Iterator[Atom]:
+    def born(self, maker: Instantiator, situation: Situation) -> Iterator[Atom]:
         for predicate in self.rules.original.predicates.values():
             lag = 0 if predicate.temporal else STATIC
             known = predicate.is_input or maker.seen(predicate.name, lag).facts is not None

@@ -1,0 +1,73 @@
+"""Nested strata against the same problem planned stratum by stratum, and against grounding."""
+
+import random
+
+import numpy as np
+import oracle
+import pytest
+
+from ldjt.errors import EvidenceError
+from ldjt.io.models import loads
+from ldjt.model.resolve import resolve
+from ldjt.temporal.settings import Settings
+from ldjt.temporal.solve import job_of, solve
+from ldjt.temporal.strata import solve_by_strata
+
+HOMES = """
+type Person; type Home; fixed Home home(Person);
+random Boolean Damp(Home, Timestep); random Boolean Winter(Timestep);
+random Boolean Sick(Person, Timestep); random Boolean Test(Person, Timestep);
+Winter(t) ~ Bernoulli(0.4);
+Damp(H, @0) ~ Bernoulli(0.3);
+Damp(H, t) ~ Bernoulli(if Damp(H, t - 1) then 0.8 else if Winter(t) then 0.3 else 0.1);
+Test(X, t) ~ Bernoulli(if Sick(X, t) then 0.85 else 0.04);
+obs Winter(@1) = true; obs Winter(@2) = false; obs Damp(h3, @1) = true;
+query Damp(h2, @1); query Sick(p3_0, @3); query Person X. Sick(X, @1); query Home H. Damp(H, @2);
+query Sick(p1_0, @0), Damp(h1, @2); query #{Person X : home(X) = h2 & Sick(X, @2)};
+query Timestep t. Sick(p5_1, t);
+"""
+COUPLINGS = [
+    "Sick(X, t) ~ Bernoulli(if Sick(X, t - 1) then 0.7 else if Damp(home(X), t) then 0.3 else 0.1);",
+    """Sick(X, t) ~ Bernoulli(if Damp(home(X), t) then 0.5
+        else 0.1 + 0.2 * #{Person Y : home(Y) = home(X) & Y != X & Sick(Y, t - 1)});""",
+    """parfactor Timestep t, Person X, Person Y : home(X) = home(Y).
+        MultiArrayPotential[[3, 1, 2, 5]](Sick(X, t - 1), Sick(Y, t));""",
+]
+
+
+def households(coupling, extra=""):
+    rng, lines = random.Random(0), []
+    for home in range(18):
+        for person in (f"p{home}_{member}" for member in range(1 + home % 3)):
+            lines.append(f"obs home({person}) = h{home};")
+            steps = rng.sample(range(3), 2)
+            lines += [f"obs Test({person}, @{t}) = {rng.choice(['true', 'false'])};" for t in steps]
+    model = loads(HOMES + coupling + "\n".join(lines) + extra)
+    return resolve(model, model.evidence, model.queries)
+
+
+@pytest.mark.parametrize("coupling", COUPLINGS)
+def test_nesting_changes_no_answer(coupling):
+    problem = households(coupling)
+    nested = solve_by_strata(job_of(problem), problem.questions, Settings())
+    assert "strata nested" in nested.statistics["route"]
+    assert nested.log_z == pytest.approx(oracle.log_z(problem, 2), abs=1e-10)
+    plain = solve(job_of(problem), problem.questions, Settings())
+    for one, other in zip(nested.posteriors, plain.posteriors, strict=True):
+        assert np.exp(one.logs) == pytest.approx(np.exp(other.logs), abs=1e-12)
+        rows = range(len(other.audience.sizes))
+        assert list(map(one.audience.describe, rows)) == list(map(other.audience.describe, rows))
+
+
+def test_a_parfactor_across_strata_is_not_nested():
+    across = "parfactor Home H, Home G. MultiArrayPotential[[2, 1, 1, 2]](Damp(H, @0), Winter(@0));"
+    problem = households(COUPLINGS[0], across)
+    solution = solve_by_strata(job_of(problem), (), Settings())
+    assert "nested" not in solution.statistics["route"]
+    assert solution.log_z == pytest.approx(oracle.log_z(problem, 2), abs=1e-9)
+
+
+def test_a_contradiction_still_names_its_individual():
+    problem = households(COUPLINGS[0], "obs Sick(p4_1, @1) = true; obs Sick(p4_1, @1) = false;")
+    with pytest.raises(EvidenceError, match=r"Sick\(p4_1, @1\)"):
+        solve_by_strata(job_of(problem), (), Settings())
