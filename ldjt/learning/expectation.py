@@ -76,7 +76,9 @@ class Reversal:
             for leaf in direct
             if not leaf.constant and leaf in found
         }
-        frontier = [(leaf, found[leaf]) for leaf in direct if leaf.constant and leaf in found]
+        frontier: list[tuple[Table, Table]] = [
+            (leaf, found[leaf]) for leaf in direct if leaf.constant and leaf in found
+        ]
         for step in readers:
             if step in found:
                 frontier += step.adjoints(Tensor(found[step], step.axes, step.shape), inner)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -189,17 +190,26 @@ class Likelihood:
     def complaint(self, point: Floats) -> LdjtError | None:
         try:
             replaced = self._planning.replaced(point)
-            checked: set[Potential] = set()
-            for term in (*self._evidence, *self._priors):
-                for (stage, start, stop, _), _ in term.schedule.legs:
-                    context = Context(term.schedule.observations, np.arange(start, stop), replaced)
-                    for leaf in leaves_of([stage], replaced):
-                        if leaf.numbers or (leaf.sizes and leaf not in checked):
-                            checked.add(leaf)
-                            leaf.evaluate(context).logs()
+            for leaf, context in self._formulas:
+                leaf.evaluate(context._replace(replaced=replaced)).logs()
         except ModelError as error:
             return error
         return None
+
+    @functools.cached_property
+    def _formulas(self) -> list[tuple[Potential, Context]]:
+        """The free formulas that read counts or numbers, each with the steps at which it does."""
+        found: dict[Hashable, tuple[Potential, Context]] = {}
+        leaves = functools.cache(lambda stage: leaves_of([stage], self._planning.moving))
+        for _, schedule, _ in (*self._evidence, *self._priors):
+            for (stage, start, stop, _), _ in schedule.legs:
+                for leaf in leaves(stage):
+                    if leaf.numbers:
+                        steps = np.arange(start, stop)
+                        found[leaf, schedule, start] = leaf, Context(schedule.observations, steps)
+                    elif leaf.sizes and isinstance(leaf.weights, FormulaWeights):
+                        found[leaf.origin] = leaf, Context()
+        return list(found.values())
 
 
 def _impossible(schedule: Schedule, zero: Weightless) -> ImpossibleEvidenceError:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ldjt.model.problem import Floats
 
 # A quasi-Newton method gains little on one step and much on the next, so it is judged on several.
 _JUDGED_ON = 3
+# Below this share of the least gain, a squared slope would send the line search after rounding.
+_FLAT = 1e-4
 # If no step longer than this, in a chart's units, can be taken, the climb is stuck.
 _SHORTEST = 1e-3
 
@@ -71,8 +74,7 @@ class _Round:
                 beyond = error.position
                 # On a curved edge, new walls alone would never end.
                 if len(self.walls) < 4 * count and not self.chart.admits(beyond[:count]):
-                    within = self.position[:count]
-                    self.walls.append(wall_between(self.chart.admits, within, beyond[:count]))
+                    self._add_wall(beyond[:count])
                 else:
                     self.radius = min(self.radius, np.abs(beyond - self.position).max()) / 4
             else:
@@ -82,12 +84,20 @@ class _Round:
                     self._record()
         return False
 
+    def _add_wall(self, beyond: Floats) -> None:
+        within, entries = np.split(self.position, [len(beyond)])
+        self.walls.append(wall := wall_between(self.chart.admits, within, beyond))
+        if np.count_nonzero(wall.normal) > 1:
+            # Along a curved edge every straight step leads outside, so this is how to advance.
+            with contextlib.suppress(_Outside, _Enough):
+                self._depth(np.append(wall.foot, entries))
+
     def _optimise(self) -> None:
         from scipy import optimize
 
         low, high = self.position - self.radius, self.position + self.radius
         slanted = []
-        for normal, offset in self.walls:
+        for normal, offset, _ in self.walls:
             axes = np.flatnonzero(normal)
             if len(axes) > 1:
                 row = np.append(normal, np.zeros(self.chart.size - len(normal)))
@@ -96,7 +106,9 @@ class _Round:
                 high[axes] = np.minimum(high[axes], offset)
             else:
                 low[axes] = np.maximum(low[axes], -offset)
-        limits = {"maxiter": 2**30, "ftol": 1e-14}
+        # The optimiser's own rules for stopping give way to `_iterated`.
+        limits: Any = {"maxiter": 2**30, "ftol": 1e-14}
+        limits |= {} if slanted else {"maxfun": 2**30, "gtol": 1e-9, "maxcor": 30}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             optimize.minimize(
@@ -107,9 +119,7 @@ class _Round:
                 bounds=optimize.Bounds(low, high),
                 constraints=slanted,
                 callback=self._iterated,
-                options=limits
-                if slanted
-                else limits | {"gtol": 1e-9, "maxcor": 30, "maxfun": 2**30},
+                options=limits,
             )
 
     def _depth(self, position: Floats) -> tuple[float, Floats]:
@@ -124,7 +134,10 @@ class _Round:
                 raise _Outside(position.copy())
             if best.point is point:
                 self.position = position.copy()
-        return self._base - height, -self.chart.gradient(point, score)
+        gradient = self.chart.gradient(point, score)
+        if best.point is point and gradient @ gradient < _FLAT * ascent.goal.min_gain:
+            raise _Enough
+        return self._base - height, -gradient
 
     def _record(self) -> None:
         self._heights.append(self.ascent.best.height)

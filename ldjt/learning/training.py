@@ -17,7 +17,7 @@ from ldjt.learning.likelihood import Likelihood, Objective, Study
 from ldjt.learning.optimiser import follow_gradient
 from ldjt.learning.uncertainty import standard_errors
 from ldjt.learning.unknowns import Unknowns
-from ldjt.learning.workers import Scattered, results
+from ldjt.learning.workers import Scattered, check_sendable, results
 from ldjt.model.problem import Floats
 
 # Told the number of the start, that of the iteration, and the log-likelihood.
@@ -42,6 +42,9 @@ def train(
 ) -> Training:
     """The executor takes the starts if there are several, and otherwise the sequences."""
 
+    if executor:
+        check_sendable(study, executor)
+
     @functools.cache
     def objective(unknowns: Unknowns) -> Objective:
         own = study._replace(unknowns=unknowns)
@@ -50,7 +53,7 @@ def train(
     unknowns = study.unknowns
     starts = [(goal, seed, number) for number in range(restarts + 1)]
     if executor and restarts:
-        summits = []
+        summits: list[Summit] = []
         for summit in results(executor, _climb_alone, ((study, *start) for start in starts)):
             if progress:
                 progress(len(summits), len(summit.trace) - 1, summit.trace[-1])

@@ -33,7 +33,7 @@ def standard_errors(ascent: Ascent) -> list[float | None]:
     values, vectors = np.linalg.eigh((information + information.T) / 2)
     # What is left of the gradient bends even a ridge a little.
     slope = np.abs(chart.gradient(ascent.best.point, ascent.best.score)[axes]).max()
-    noise = 1e-9 + 2 * np.abs(information - information.T).max() + 0.1 * slope
+    noise = _STEP**2 + 2 * np.abs(information - information.T).max() + 0.1 * slope
     curved = values > noise
     for axis, shares in zip(axes, vectors**2, strict=True):
         if axis < len(errors) and shares[~curved].sum() < _LEAK:

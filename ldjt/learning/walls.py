@@ -20,10 +20,11 @@ _BEYOND = 1e-4
 
 
 class Wall(NamedTuple):
-    """Valid positions x have normal · x ≤ offset."""
+    """Valid positions x have normal · x ≤ offset. `foot` is where it touches the edge."""
 
     normal: Floats
     offset: float
+    foot: Floats
 
 
 def inside(unknowns: Unknowns, objective: Objective, point: Floats) -> Floats:
@@ -71,7 +72,8 @@ def wall_between(admits: Admits, within: Floats, without: Floats) -> Wall:
                 normal[axis] = -_BEYOND / (length * max(share, 1e-12))
                 break
     normal /= np.linalg.norm(normal)
-    return Wall(normal, max(normal @ edge - _MARGIN, normal @ within))
+    foot = edge - 2 * _MARGIN * normal
+    return Wall(normal, max(normal @ edge - _MARGIN, normal @ within), foot)
 
 
 def _reach(holds: Admits, start: Floats, step: Floats) -> float:

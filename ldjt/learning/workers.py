@@ -6,14 +6,17 @@ import functools
 import itertools
 import operator
 import os
+import pickle
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
-from ldjt.errors import LdjtError
+from ldjt.errors import LdjtError, ModelError
 from ldjt.learning.likelihood import Likelihood, Score, Study
+from ldjt.model.potentials import Function
 from ldjt.model.problem import Floats
 
 T = TypeVar("T")
@@ -27,16 +30,31 @@ _plans: dict[str, dict[int, Likelihood]] = {}
 _lock = threading.Lock()
 
 
+def check_sendable(study: Study, executor: Executor) -> None:
+    """Python's own process pool cannot send a lambda, and would say so from the depths."""
+    for parfactor in study.unknowns.model.parfactors:
+        if isinstance(parfactor.potential, Function) and isinstance(
+            executor, futures.ProcessPoolExecutor
+        ):
+            try:
+                pickle.dumps(parfactor.potential)
+            except (pickle.PicklingError, AttributeError, TypeError):
+                raise ModelError(
+                    f"the function of {parfactor!r} cannot be sent to another process: "
+                    "expected one that is defined at the top level of a module"
+                ) from None
+
+
 def results(
     executor: Executor, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]
 ) -> Iterator[T]:
     """In order. If one fails, those that have not begun are cancelled."""
-    futures = [executor.submit(function, *task) for task in tasks]
+    submitted = [executor.submit(function, *task) for task in tasks]
     try:
-        for future in futures:
+        for future in submitted:
             yield future.result()
     finally:
-        for future in futures:
+        for future in submitted:
             future.cancel()
 
 

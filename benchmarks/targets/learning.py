@@ -1,0 +1,91 @@
+"""An EM iteration on a panel of life courses: 2,000 people, 16 years, 8 states, 5 hidden stages.
+
+The panel is simulated, unless `LDJT_BIOFAM` names a CSV with the columns person, age and state.
+"""
+
+import os
+
+import numpy as np
+import pandas as pd
+from measure import Ratio, seconds
+
+import ldjt
+from ldjt.api.inputs import problems
+from ldjt.learning.ascent import Ascent, Goal, expectation_maximisation
+from ldjt.learning.expectation import Expectation
+from ldjt.learning.likelihood import Likelihood, Study
+from ldjt.learning.planning import Planning
+from ldjt.learning.selection import select
+from ldjt.learning.sequences import runs_of
+from ldjt.learning.unknowns import Unknowns
+from ldjt.temporal.settings import Settings
+
+STAGES, STATES, ITERATIONS = 5, 8, 20
+
+
+def simulated_panel(rng, people=2000, years=16):
+    """People move on from state to state and seldom skip one, so that many share a history."""
+    moves = (rng.random((people, years)) < 0.13) * rng.choice([1, 2], (people, years), p=[0.8, 0.2])
+    moves[:, :3] = 0
+    return np.minimum(moves.cumsum(axis=1), STATES - 1)
+
+
+def panel(rng):
+    if path := os.environ.get("LDJT_BIOFAM"):
+        table = pd.read_csv(path)
+        table["code"] = pd.factorize(table["state"])[0]
+        return table.pivot(index="person", columns="age", values="code").to_numpy(), "biofam"
+    return simulated_panel(rng), "simulated panel"
+
+
+def study_of(states, start, move, emit):
+    model = ldjt.loads(f"""
+        type Person; type Level; guaranteed Level l[{STAGES}];
+        type Kind; guaranteed Kind k[{STATES}];
+        random Level Stage(Person, Timestep); random Kind State(Person, Timestep);
+        Stage(X, @0) ~ TabularCPD[{start.tolist()}]();
+        Stage(X, t) ~ TabularCPD{move.tolist()}(Stage(X, Prev(t)));
+        State(X, t) ~ TabularCPD{emit.tolist()}(Stage(X, t));""")
+    rows = [(f"p{i}", t, f"k{k + 1}") for (i, t), k in np.ndenumerate(states)]
+    given = problems(model, pd.DataFrame(rows, columns=["person", "time", "state"]))
+    unknowns = Unknowns.of(model, select(model, None, ()))
+    return Study(unknowns, runs_of(given.problems, None), Settings())
+
+
+def ratio_em_iteration():
+    from hmmlearn.hmm import CategoricalHMM
+
+    rng = np.random.default_rng(0)
+    states, name = panel(rng)
+    start, move = np.full(STAGES, 1 / STAGES), 0.75 * np.eye(STAGES) + 0.25 / STAGES
+    emit = rng.dirichlet(np.full(STATES, 2.0), STAGES)
+    study = study_of(states, start, move, emit)
+    unknowns, likelihood = study.unknowns, Likelihood(study)
+    planning = Planning(unknowns, study.settings, None)
+    schedule, _ = planning.schedule(study.runs[0])
+    traces = {}
+
+    def ours():
+        # The start is measured as well, which makes as many passes as hmmlearn's.
+        ascent = Ascent(unknowns, likelihood, Goal(1e-12, ITERATIONS - 1), unknowns.start)
+        expectation_maximisation(ascent)
+        traces["ldjt"] = ascent.best.trace
+
+    def theirs():
+        options = {"n_iter": ITERATIONS, "tol": 0, "init_params": "", "implementation": "scaling"}
+        hmm = CategoricalHMM(STAGES, n_features=STATES, **options)
+        hmm.startprob_, hmm.transmat_, hmm.emissionprob_ = start, move, emit
+        hmm.fit(states.reshape(-1, 1), [states.shape[1]] * len(states))
+        traces["hmmlearn"] = list(hmm.monitor_.history)
+
+    def forward():
+        for _ in range(ITERATIONS):
+            Expectation({}, planning.replaced(unknowns.start)).forward(schedule)
+
+    em, peer, passes = (each / ITERATIONS for each in seconds(ours, theirs, forward))
+    np.testing.assert_allclose(traces["ldjt"], traces["hmmlearn"], rtol=1e-9)
+    what = f"EM iteration, {name} with {len(np.unique(states, axis=0))} histories"
+    yield Ratio(f"{what}: hmmlearn / ldjt", peer / em, 5, detail=f"{peer:.3g} s / {em:.3g} s")
+    yield Ratio(
+        f"{what}, over a forward pass", em / passes, None, 4, f"{em:.3g} s / {passes:.3g} s"
+    )
