@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -22,8 +23,8 @@ from ldjt.temporal.stages import Planner, Stuck
 
 # Hindsight plans as if this were the memory limit: a window's steps are cheap to redo.
 _HINDSIGHT_BYTES = 2**30
-# The share of an exact route's allowed time that the search for it may take.
-_SEARCH = 0.3
+# The search for an exact route may take this share of the time allowed for it, and these seconds.
+_SEARCH_SHARE, _SEARCH_SECONDS = 0.03, 0.3
 
 
 def require_approximable(settings: Settings) -> None:
@@ -64,6 +65,7 @@ class WindowChooser(Chooser):
         """Keeps the partitions and the evidence, which are the same for every width."""
         if width != self.width:
             self.width, self.planners, self.failures = width, {}, []
+            self._tried.clear()
         return self
 
     def windowed(self) -> Schedule | None:
@@ -82,12 +84,12 @@ class WindowChooser(Chooser):
 
     def within(self, seconds: float, routes: Iterable[Route]) -> Schedule | None:
         """The quickest schedule that takes no longer than this, if a short search finds one."""
-        best, spare = None, _SEARCH * seconds / Budget.SECONDS
-        for route in routes:
+        best, spare = None, (_SEARCH_SECONDS + _SEARCH_SHARE * seconds) / Budget.SECONDS
+        for route in itertools.filterfalse(self._repeats, routes):
             budget = Budget(spare, self._effort(route))
             if (schedule := self.attempt(route, budget, seconds)) is not None:
                 best, seconds = schedule, schedule.seconds
-            spare = min(spare - budget.spent, _SEARCH * seconds / Budget.SECONDS)
+            spare = min(spare - budget.spent, seconds / Budget.SECONDS / 4)
             if spare <= 0:
                 break
         return best

@@ -13,7 +13,17 @@ from dataclasses import dataclass
 from ldjt.lve import operators
 from ldjt.lve.operators import require
 from ldjt.lve.order import Outcome
-from ldjt.lve.shapes import STATIC, Atom, Count, Logvar, Parfactor, atoms_in, prv_of, timeless
+from ldjt.lve.shapes import (
+    STATIC,
+    Atom,
+    Count,
+    Logvar,
+    Parfactor,
+    atoms_in,
+    numbering,
+    prv_of,
+    timeless,
+)
 from ldjt.plan import steps
 from ldjt.plan.tables import Axis, Table, Tensor
 from ldjt.plan.weights import multinomials
@@ -105,7 +115,7 @@ def _families(
     factors: Sequence[Parfactor], copies: Container[str], numbers: Outcome
 ) -> list[_Family]:
     """Eliminates one variable's whole history at a time, and keeps the conditional tables."""
-    factors = [gathered([factor])[0] for factor in factors]
+    factors = [factor.renamed(numbering(factor.logvars)) for factor in factors]
     axes = _arguments(factors)
     series = {axis: _series(axis, copies) for axis in axes}
     weighed = [Parfactor((), multinomials(c, c.n, c.r)) for c in axes if isinstance(c, Count)]
@@ -127,7 +137,7 @@ def _families(
         file(factor)
     families = []
     for name, bucket in zip(order, buckets, strict=True):
-        joint = operators.multiply([factor for factor, _ in bucket])
+        joint = _multiplied([factor for factor, _ in bucket])
         require(len(joint.logvars) == depth[name], "individuals of two types act on each other")
         children = frozenset(axis for axis in joint.axes if series.get(axis) == name)
         total = _summed([joint.tensor], children)
@@ -138,6 +148,13 @@ def _families(
         if (rest := numbers.settle(joint.with_tensor(total))) is not None:
             file(rest, families[-1])
     return families
+
+
+def _multiplied(factors: Sequence[Parfactor]) -> Parfactor:
+    """The product, laid out at once as a message has it, which spares copying it later."""
+    (layout,) = gathered([operators.multiply(factors)])
+    tensors = [factor.tensor for factor in factors]
+    return layout.with_tensor(steps.arrange(tensors, layout.axes, layout.tensor.shape))
 
 
 def _arguments(factors: Iterable[Parfactor]) -> list[Atom | Count]:
