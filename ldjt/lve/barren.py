@@ -25,7 +25,7 @@ class Ancestry:
         self._maker = maker
         for template in maker.rules.templates:
             everything = {a.predicate for a in references(template.arguments)}
-            conditional = template.child is not None or template.numbers
+            conditional = template.child is not None or bool(template.numbers)
             for binding in maker.binder.bindings(template.scope) if conditional else ():
                 child = maker.child(template, binding)
                 if child is None or child.lag == STATIC:

@@ -14,6 +14,8 @@ from ldjt.model.problem import Mapped, Reference, Relation, Scope, Structure, Te
 
 Binding = Mapping[str, Logvar]
 
+_UNBOUND: Binding = {}
+
 
 class Binder:
     def __init__(self, structure: Structure, partitions: Partitions, budget: Budget) -> None:
@@ -29,7 +31,7 @@ class Binder:
             return self.partitions[domain].blocks
         return self._blocks_in(domain, functools.reduce(Members.__and__, among))
 
-    def bindings(self, scope: Scope, outer: Binding = {}) -> Iterator[Binding]:
+    def bindings(self, scope: Scope, outer: Binding = _UNBOUND) -> Iterator[Binding]:
         """Each way to extend `outer` that meets the constraints and has a ground instance."""
         listed = next((each for each in scope.relations if not each.negated), None)
         starts = [outer] if listed is None else self._listed(scope, listed, outer)

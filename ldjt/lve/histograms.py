@@ -19,7 +19,7 @@ from ldjt.plan.weights import Array
 
 
 class Part(NamedTuple):
-    """A summand: `make(context)` has these axes, then one over cells, and steps first if it varies."""
+    """A summand: `make(context)` has axes for steps if it varies, for these, and for cells."""
 
     lengths: dict[Axis, int]
     make: Callable[[Any], Array]

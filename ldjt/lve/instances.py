@@ -149,7 +149,7 @@ class Instantiator:
         return Instance(self.absorb(Parfactor(logvars_of(binding), tensor)))
 
     def child(self, template: Template, binding: Binding) -> Atom | None:
-        """The PRV that this instance alone could define: each of its atoms has one ground factor."""
+        """The PRV that this instance defines, with one ground factor for each of its atoms."""
         readings = [a for a in template.numbers if not self.rules.predicates[a.predicate].is_input]
         if readings:
             return prv_of(self.binder.atom(readings[0], binding))

@@ -233,6 +233,7 @@ class Nesting:
         if (at := self._position(item.predicate)) is None:
             return item
         index = item.terms[at]
+        assert isinstance(index, int)
         sizes, terms = self.addresses[self.original.predicates[item.predicate].domains[at]]
         return _with_terms(item, int(sizes[index]), at, (int(each[index]) for each in terms))
 

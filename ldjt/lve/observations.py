@@ -93,7 +93,7 @@ class Observations:
     def __post_init__(self) -> None:
         findings = self.findings
         listed = relations_in(self.structure, findings) if self.sparse else set()
-        for name in dict.fromkeys(each.predicate for each in (*findings.rows, *findings.closed)):
+        for name in findings.predicates:
             self.logs[name] = self._log(name, name in listed)
         by_tally: dict[Tally, list[Counts]] = {}
         for counts in findings.counts:
@@ -176,9 +176,9 @@ class Observations:
                 fits = all(atom[i] == atom[j] for i, j in rows.same)
                 fits = fits and all(atom[i] != atom[j] for i, j in rows.different)
                 if fits and given[step].setdefault(atom, value) != value:
+                    text = describe(self.structure, rows.predicate, atom, step)
                     raise EvidenceError(
-                        "the evidence contradicts itself: "
-                        f"{describe(self.structure, rows.predicate, atom, step)} is both true and false",
+                        f"the evidence contradicts itself: {text} is both true and false",
                         place_of(rows.file, rows.lines, row),
                     )
 
@@ -242,8 +242,9 @@ class Observations:
 
     def likelihoods(self, atom: Atom, steps: Array) -> Array:
         sheet, window, at = self._find(atom, steps)
-        assert sheet is not None and sheet.likelihoods is not None and window is not None
-        return np.asarray(sheet.likelihoods[(slice(None), *window)][at])
+        assert sheet is not None
+        assert sheet.likelihoods is not None
+        return np.asarray(sheet.likelihoods[(slice(None), *(window or ()))][at])
 
     def _find(
         self, atom: Atom, steps: Array

@@ -36,7 +36,7 @@ class TooLarge(Exception):
     @property
     def crowded(self) -> bool:
         """Whether it may have been given up for its many neighbours alone."""
-        return self.entries >= 2**_WIDEST
+        return self.entries.bit_length() > _WIDEST
 
 
 @dataclass
@@ -94,7 +94,7 @@ def counted_within(factors: Iterable[Parfactor]) -> set[Atom]:
 def eliminate_all(
     factors: Iterable[Parfactor],
     doomed: Callable[[Atom], bool],
-    options: Options = Options(),  # noqa: B008
+    options: Options = Options(),
     *,
     allowed: Callable[[Site, list[Parfactor]], bool] = lambda site, factors: True,
     limit: float = float("inf"),

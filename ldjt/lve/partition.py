@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import enum
 import functools
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -69,7 +70,7 @@ def _labels(first: Array, *others: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """A domain cut into intervals at `edges`, each with its cell, its group and if it has evidence."""
+    """A domain cut into intervals at `edges`: the cell of each, its group, and any evidence."""
 
     edges: Array
     cell: Array
@@ -135,9 +136,7 @@ class Partition:
         self.leaders = np.full(len(block_numbers), self.size, dtype=np.int64)
         np.minimum.at(self.leaders, group, edges[:-1])
         bounds = np.flatnonzero(np.diff(block_numbers, prepend=-1, append=-1)).tolist()
-        self.blocks = [
-            self._block(*each) for each in enumerate(zip(bounds, bounds[1:], strict=False))
-        ]
+        self.blocks = [self._block(*each) for each in enumerate(itertools.pairwise(bounds))]
 
     @staticmethod
     def of(domain: str, population: Population, census: Census, grain: Grain) -> Partition:
@@ -185,9 +184,9 @@ class Partition:
     def leader(self, block: Block) -> int:
         return int(self.leaders[block.first])
 
-    def holds(self, members: Members, groups: Any = slice(None)) -> Array:
-        """Whether each of the groups lies in a set that cuts none of them."""
-        return np.searchsorted(members.edges, self.leaders[groups], side="right") % 2 == 1
+    def holds(self, members: Members) -> Array:
+        """Whether each group lies in a set that cuts none of them."""
+        return np.asarray(np.searchsorted(members.edges, self.leaders, side="right") % 2 == 1)
 
     def blocks_in(self, members: Members) -> list[Block]:
         numbers = np.unique(self.block_numbers[self.holds(members)])

@@ -185,7 +185,8 @@ def rename_axis(axis: Any, names: Mapping[Logvar, Logvar], shift: int = 0) -> Ax
     return names.get(axis, axis) if isinstance(axis, Logvar) else axis.renamed(names, shift)
 
 
-class Pin(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Pin:
     """Count evidence: `count` has the histogram `counts`, which may depend on other histograms."""
 
     count: Count

@@ -15,7 +15,7 @@ from ldjt.lve.shapes import STATIC, Atom, Block, Logvar, numbering
 from ldjt.model.problem import Predicate, Rows, Structure
 from ldjt.plan.weights import Array
 
-# For each argument, which of the distinct individuals it is: (0, 1) for R(x, y), (0, 0) for R(x, x).
+# Which distinct individual each argument is: (0, 1) for R(x, y), (0, 0) for R(x, x).
 Pattern = tuple[int, ...]
 
 MAX_SHEET_ENTRIES = 2**31
@@ -225,7 +225,8 @@ class Sheet:
             individuals = self.example(groups)
         atom = describe(self.structure, self.predicate.name, individuals, int(rows.steps[row]))
         return EvidenceError(
-            f"the evidence contradicts itself: {atom} is {words[0]} here, but was given as {words[1]}",
+            f"the evidence contradicts itself: {atom} is {words[0]} here, "
+            f"but was given as {words[1]}",
             place_of(rows.file, rows.lines, row),
         )
 

@@ -204,6 +204,12 @@ class Findings:
     counts: tuple[Counts, ...] = ()
     closed: tuple[ClosedWorld, ...] = ()
 
+    @property
+    def predicates(self) -> list[str]:
+        """Those with evidence on their atoms."""
+        names = [rows.predicate for rows in self.rows] + [each.predicate for each in self.closed]
+        return list(dict.fromkeys(names))
+
 
 @dataclass(frozen=True)
 class Question:

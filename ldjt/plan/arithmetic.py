@@ -122,4 +122,10 @@ class Arithmetic(ABC):
             for needed in ancestry(table.inputs, known=self._values):
                 self.constant(needed)
         operands = tuple((id(self._values[each.table]), each.shape) for each in table.operands)
-        return type(table), table.settings(), table.shape, tuple(labelled(table)[1]), operands
+        return (
+            type(table).__name__,
+            table.settings(),
+            table.shape,
+            tuple(labelled(table)[1]),
+            operands,
+        )

@@ -49,7 +49,7 @@ class Table:
         for table in inputs:
             constant = constant and table.constant
             self.gain = max(self.gain, table.gain)
-        self.constant = constant
+        self.constant: bool = constant
 
     def work(self) -> float:
         """The predicted nanoseconds to compute it in doubles."""

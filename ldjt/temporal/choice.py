@@ -32,11 +32,11 @@ _QUICK = 0.05
 _SLOW = 1.0
 _GROUNDING_MARGIN = 4.0
 # The planning effort that routes may waste by failing, and more for each block of the model's own.
-_EFFORT = 100_000
+_EFFORT = 60_000
 _EFFORT_PER_BLOCK = 1_000
 # Individuals whom the model treats alike are all coupled or all independent, and independent ones
 # need no blocks. So a route that makes more than this many of one cell is a long shot.
-_MANY = 64
+_MANY = 40
 _LONG_SHOT_EFFORT = 20_000
 
 
@@ -86,10 +86,8 @@ class Chooser:
 
     def prefer(self, route: Route | None) -> Schedule:
         """Stays on a route while it fits, and its message stays bounded."""
-        if route is not None and (kept := self.attempt(route, Budget(at_once=self._effort(route)))):
-            if not kept.growing:
-                return kept
-        return self.choose()
+        kept = route and self.attempt(route, Budget(at_once=self._effort(route)))
+        return kept if kept and not kept.growing else self.choose()
 
     def attempt(self, route: Route, budget: Budget, patience: float = math.inf) -> Schedule | None:
         """The route's schedule, or None after noting why it fails."""

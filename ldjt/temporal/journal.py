@@ -99,17 +99,13 @@ class Entry(NamedTuple):
 
     @staticmethod
     def of(structure: Structure, findings: Findings) -> Entry:
-        spans = [(0, FOREVER)] * any(
-            not structure.predicates[each.predicate].temporal
-            for each in (*findings.rows, *findings.closed)
-        )
-        for columns in (*findings.rows, *findings.counts):
-            if len(steps := columns.steps):
-                spans.append(
-                    (int(steps[0]),) * 2
-                    if len(steps) == 1
-                    else (int(steps.min()), int(steps.max()))
-                )
+        static = any(not structure.predicates[name].temporal for name in findings.predicates)
+        spans = [(0, FOREVER)] * static
+        for steps in [rows.steps for rows in findings.rows] + [c.steps for c in findings.counts]:
+            if len(steps) == 1:
+                spans.append((int(steps[0]), int(steps[0])))
+            elif len(steps):
+                spans.append((int(steps.min()), int(steps.max())))
         spans += [
             (each.steps.edges[0], each.steps.edges[-1] - 1)
             for each in findings.closed

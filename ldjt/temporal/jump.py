@@ -101,7 +101,7 @@ def _product(arithmetic: Arithmetic, left: Array, right: Array, scaled: str) -> 
     )
     product = steps.arrange([a, b], tuple("gik"), left.shape)
     result = steps.divide(product, steps.scale(product, tuple(scaled)))
-    out = np.empty((1, left.size), dtype=arithmetic.dtype)
+    out: Array = np.empty((1, left.size), dtype=arithmetic.dtype)
     series = [*(np.ascontiguousarray(x).reshape(1, -1) for x in (left, right)), out]
     arithmetic.compile([[a.table], [b.table]], [[result.table]]).run(series, 1, None)
     return out.reshape(left.shape)

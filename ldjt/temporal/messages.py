@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from ldjt.lve import operators
 from ldjt.lve.shapes import Atom, Count, Logvar, Parfactor, Total, numbering, rename_axis
 from ldjt.plan import steps
-from ldjt.plan.tables import Axis, Slot, Table, Tensor
+from ldjt.plan.tables import Axis, Slot, Table, Tensor, size_of
 
 _KINDS = (Logvar, Atom, Count, Total)
 
@@ -32,9 +32,7 @@ class Message:
     def shaped(forms: Iterable[Form]) -> Message:
         factors = []
         for logvars, unordered, axes, shape in forms:
-            factors.append(
-                Parfactor(logvars, Tensor(Slot(steps.size_of(shape)), axes, shape), unordered)
-            )
+            factors.append(Parfactor(logvars, Tensor(Slot(size_of(shape)), axes, shape), unordered))
         return Message(tuple(factors))
 
 

@@ -89,8 +89,9 @@ def _diagnosis(job: Job, failures: Sequence[Failure]) -> tuple[str, list[str]]:
         either = " or ".join(
             dict.fromkeys(f"{d} ({n:,})" for d, n in zip(domains, sizes, strict=True))
         )
+        when = " from step to step" * bool(lasting)
         cause = (
-            f"{spelled(prv)} couples {math.prod(sizes):,} atoms{' from step to step' * bool(lasting)}, "
+            f"{spelled(prv)} couples {math.prod(sizes):,} atoms{when}, "
             f"which forces ldjt to ground {either}"
         )
         return cause, [

@@ -186,9 +186,9 @@ class Schedule:
         self.latest = stage
         self._charge([Leg(stage, 0, 0)])
         count = len(self._shapes)
-        if stage.delayed and count >= 4 and count.bit_count() == 1:
-            if self.planner.closing(stage.after).cost.seconds > self.patience:
-                raise OverBudget
+        due = stage.delayed and count >= 4 and count.bit_count() == 1
+        if due and self.planner.closing(stage.after).cost.seconds > self.patience:
+            raise OverBudget
 
     def _foresee(self, legs: Sequence[Leg], remaining: int) -> None:
         """Tables that double at each step go on doing so, unless evidence ends the waiting."""
@@ -329,7 +329,7 @@ class Schedule:
                 shift = max(questions.steps_of(question, 0))
                 key = max(shift, 0), number if self.job.probe else None
                 families.setdefault(key, []).append((number, question, shift))
-        excursions = []
+        excursions: list[Excursion] = []
         for (ahead, _), family in families.items():
             askings = [self._askings(question) for _, question, _ in family]
             asked = functools.reduce(np.union1d, askings)

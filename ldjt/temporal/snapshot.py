@@ -61,7 +61,7 @@ class Writer:
         if isinstance(value, Block):
             return {"block": [value.domain, self._blocks[value]]}
         if type(value) in _NAMES:
-            fields = value._asdict() if isinstance(value, tuple) else vars(value)
+            fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
             return {_NAMES[type(value)]: {key: self.value(each) for key, each in fields.items()}}
         if isinstance(value, frozenset):
             return {"set": self.value(tuple(sorted(value)))}

@@ -266,7 +266,7 @@ def _collected(
     # Histograms descend, but a count is reported from 0 upwards.
     counts = tuple(2 + i for i, item in enumerate(question.items) if isinstance(item, Tally))
     for reply in replies:
-        places = np.searchsorted(asked, reply.asked)[:, None], reply.rows
+        places: tuple[Any, ...] = np.searchsorted(asked, reply.asked)[:, None], reply.rows
         table[(*places, *map(slice, reply.weights.shape[2:]))] = np.flip(reply.weights, counts)
     return (
         Posterior(asked, audience, table)

@@ -82,7 +82,7 @@ class Stage:
         self, anchors: Sequence[Table], masks: tuple[Mask, Mask] = (None, None)
     ) -> tuple[list[Row], Row, dict[Table, Table]]:
         """The stage run backwards: its inputs (α, then β), the β before it, and ∂ log Z/∂anchor."""
-        incoming = [Slot(table.size) for table in self.outputs]
+        incoming: list[Table] = [Slot(table.size) for table in self.outputs]
         seeds = [(self.outputs[i], incoming[i]) for i in _masked(masks[1], len(incoming))]
         seeds += self.outcome.seeds()
         slots = self.before.slots

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -96,7 +97,7 @@ def _gathered(
             for each, t in zip(inner.partitions, terms, strict=True)
         )
         picks = rows[tuple(groups)]
-        place = (slice(None), mine, *map(slice, posterior.logs.shape[2:]))
+        place: Any = (slice(None), mine, *map(slice, posterior.logs.shape[2:]))
         logs[place] = posterior.logs[:, picks]
         if fractions is not None and posterior.fractions is not None:
             fractions[place] = posterior.fractions[:, picks]

@@ -66,8 +66,8 @@ class State:
 class Stream:
     """Hindsight reaches `lag` steps back, or to the start if that is None.
 
-    Newcomers are taken in by replaying the evidence, so a model whose types have no list (`growing`)
-    keeps all of it.
+    Newcomers are taken in by replaying the evidence, so a model with a type that has no list
+    (`growing`) keeps all of it.
     """
 
     def __init__(self, structure: Structure, settings: Settings, lag: int | None = None) -> None:

@@ -71,9 +71,8 @@ class Audience:
                 self.partitions[i] is self.partitions[j]
                 and self.groups[row, i] == self.groups[row, j]
             ):
-                words.append(
-                    f"{names[i]} {'=' if self.twins[row, i] == self.twins[row, j] else '!='} {names[j]}"
-                )
+                sign = "=" if self.twins[row, i] == self.twins[row, j] else "!="
+                words.append(f"{names[i]} {sign} {names[j]}")
         return " & ".join(words)
 
 
@@ -88,14 +87,14 @@ def subjects_of(
     own = tuple(partitions[domain] for _, domain in scope.logvars)
     if reference is not None and not scope.logvars:
         return [_ground(reference, binder)], Audience.of_nobody(scope)
-    subjects, groups, twins, sizes = [], [], [], []
+    subjects, groups, twins, start = [], [], [], 0
+    sizes: list[Array] = []
     for binding in binder.bindings(scope if probed else shaping_scope(question)):
         chosen, size = _choices(binding, scope, partitions)
         atom = None if reference is None else binder.atom(_now(reference), binding)
         picks = np.zeros(len(size), dtype=np.int64)
         for logvar in logvars_of(binding) if atom is None else atom.logvars:
             picks = picks * logvar.block.groups + chosen[logvar]
-        start = sum(map(len, sizes))
         subjects.append(
             Subject(binding, atom and timeless(atom), picks, start + np.arange(len(size)))
         )
@@ -109,6 +108,7 @@ def subjects_of(
             np.tile(np.array([terms.index(term) for term in terms], dtype=int), (len(size), 1))
         )
         sizes.append(size)
+        start += len(size)
     empty = np.zeros((0, len(own)), dtype=np.int64)
     every = np.concatenate([empty, *groups])
     keys = [partition.leaders[every[:, i]] for i, partition in enumerate(own)]

@@ -145,9 +145,9 @@ class Sweep:
         machine, arithmetic = self.machine, self.machine.arithmetic
         if not self._fed:
             machine.observations = self.schedule.observations
-            for stage, step, _, _ in (*self.schedule.main, *self.schedule.excursions[0].legs):
+            for stage, start, _, _ in (*self.schedule.main, *self.schedule.excursions[0].legs):
                 routine = machine.forward_routine(stage)
-                self._fed.append((routine, routine.feed(1, machine.context(np.array([step])))))
+                self._fed.append((routine, routine.feed(1, machine.context(np.array([start])))))
         (step, first), (closing, second) = self._fed
         after, totals = machine.rows(1, step.widths[0]), machine.rows(2, 3)
         step.replay([row.astype(arithmetic.dtype, copy=False), after, totals, *first], 1)
@@ -282,9 +282,10 @@ class Sweep:
             tables = machine.backward(
                 stage, keys, [readouts[key] for key in keys], messages, steps[::-1], mask
             )
-            for step, each in ((step, each) for step in here for each in stops[step]):
+            for step in here:
                 first = (step - start) * count
-                yield each, tables[keys.index(each.key)][::-1][first : first + count]
+                for each in stops[step]:
+                    yield each, tables[keys.index(each.key)][::-1][first : first + count]
 
 
 def marginal_readout(site: Site) -> Readout:

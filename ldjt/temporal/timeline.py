@@ -29,7 +29,7 @@ class _Track(Generic[Value]):
         order = np.argsort(starts)
         numbers = np.concatenate([[-1], numbers[begins], np.full(len(ends), -1)])
         self.starts: list[int] = starts[order].tolist()
-        self.values = [kinds[number] for number in numbers[order].tolist()]
+        self.values: list[Value] = [kinds[number] for number in numbers[order].tolist()]
 
     def __getitem__(self, step: int) -> Value:
         return self.values[bisect_right(self.starts, step) - 1]

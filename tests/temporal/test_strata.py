@@ -1,4 +1,4 @@
-"""Nested strata against the same problem planned stratum by stratum, and against grounding."""
+"""Nested strata against plain grounding."""
 
 import random
 
@@ -10,7 +10,7 @@ from ldjt.errors import EvidenceError
 from ldjt.io.models import loads
 from ldjt.model.resolve import resolve
 from ldjt.temporal.settings import Settings
-from ldjt.temporal.solve import job_of, solve
+from ldjt.temporal.solve import job_of
 from ldjt.temporal.strata import solve_by_strata
 
 HOMES = """
@@ -52,11 +52,12 @@ def test_nesting_changes_no_answer(coupling):
     nested = solve_by_strata(job_of(problem), problem.questions, Settings())
     assert "strata nested" in nested.statistics["route"]
     assert nested.log_z == pytest.approx(oracle.log_z(problem, 2), abs=1e-10)
-    plain = solve(job_of(problem), problem.questions, Settings())
-    for one, other in zip(nested.posteriors, plain.posteriors, strict=True):
-        assert np.exp(one.logs) == pytest.approx(np.exp(other.logs), abs=1e-12)
-        rows = range(len(other.audience.sizes))
-        assert list(map(one.audience.describe, rows)) == list(map(other.audience.describe, rows))
+    for question, posterior in zip(problem.questions, nested.posteriors, strict=True):
+        row, names = len(posterior.audience.sizes) - 1, dict(question.scope.logvars)
+        binding = dict(zip(names, map(min, posterior.audience.members(row)), strict=True))
+        expected = oracle.answer(problem, question, 2, binding)
+        assert np.exp(posterior.logs[-1, row]).ravel() == pytest.approx(expected, abs=1e-12)
+    assert nested.posteriors[2].audience.sizes.sum() == 36
 
 
 def test_a_parfactor_across_strata_is_not_nested():
