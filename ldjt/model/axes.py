@@ -56,17 +56,25 @@ class Witness(NamedTuple):
 
 
 class Grid:
-    """The axes at given sizes of their tallies."""
+    """The axes at given sizes of their tallies.
 
-    def __init__(self, axes: Sequence[Axis], sizes: Sequence[int]) -> None:
+    In place of its size, a tally may be given an array of the only histograms that are wanted.
+    """
+
+    def __init__(self, axes: Sequence[Axis], sizes: Sequence[Any]) -> None:
         self.axes = axes
         tallies = [position for position, axis in enumerate(axes) if axis.cells]
-        self.sizes = dict(zip(tallies, map(int, sizes), strict=True))
-        self.shape = tuple(
-            histogram_count(self.sizes[position], axis.cells) if axis.cells else len(axis.values)
-            for position, axis in enumerate(axes)
-        )
+        self.sizes: dict[int, int] = {}
         self._histograms: dict[int, NDArray[np.int64]] = {}
+        shape = [len(axis.values) for axis in axes]
+        for position, size in zip(tallies, sizes, strict=True):
+            if np.ndim(size):
+                self._histograms[position] = size
+                self.sizes[position], shape[position] = int(size[0].sum()), len(size)
+            else:
+                self.sizes[position] = int(size)
+                shape[position] = histogram_count(int(size), axes[position].cells)
+        self.shape = tuple(shape)
 
     @property
     def entries(self) -> int:

@@ -224,8 +224,15 @@ class _Planner:
         return Field(position, heading, self._arguments(predicate.name, predicate.domains))
 
     def _arguments(self, name: str, domains: Sequence[str]) -> tuple[int, ...]:
+        """A variable takes the first columns of a type, if another variable needs them all."""
+        variables = [
+            self.words.predicates[heading.name].domains
+            for heading in self.evidence.values()
+            if heading.kind in ("value", "soft") and name in self.words.predicates
+        ]
         for domain in domains:
-            if len(self.by_type.get(domain, ())) != domains.count(domain):
+            most = max(each.count(domain) for each in (domains, *variables))
+            if not domains.count(domain) <= len(self.by_type.get(domain, ())) <= most:
                 raise self.layout.refuse(self._no_column(name, domain, domains.count(domain)))
         remaining = {domain: iter(columns) for domain, columns in self.by_type.items()}
         return tuple(next(remaining[domain]) for domain in domains)

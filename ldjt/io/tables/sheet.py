@@ -70,6 +70,20 @@ class Sheet:
                 self._place(lines, int(codes.argmin())),
             )
 
+    def _require_empty(
+        self, field: Field, rows: Integers | slice, lines: Integers, user: str
+    ) -> None:
+        """A second individual beside a value of one would leave open whose it is."""
+        domains = {self.names[k].domain for k in field.arguments if k is not None}
+        for position, names in self.names.items():
+            spare = names.domain in domains and position not in field.arguments
+            if spare and (filled := names.codes[rows] >= 0).any():
+                raise EvidenceError(
+                    f"column {show(self.layout.header[position])} is filled, but the row has "
+                    f"{user}, which has no such argument; give that value a row of its own",
+                    self._place(lines, int(filled.argmax())),
+                )
+
     def _steps(self, step: int | None) -> Integers:
         if step is None and self.steps is not None:
             return self.steps
@@ -96,6 +110,8 @@ class Sheet:
             if names is not None:
                 self._require(position, names.codes, lines, user)
         named = tuple(filter(None, arguments))
+        if kind in ("value", "soft"):
+            self._require_empty(field, rows, lines, user)
         strata = tuple((map_name, self.names[k].take(rows)) for map_name, k in field.strata)
         if kind == "value":
             table.atoms.append(AtomBlock(file, lines, steps, name, named, values))
