@@ -75,7 +75,11 @@ def simulate(
     settings = inputs.settings(route, memory, progress=shared)
     if isinstance(variables, str | PRV):
         variables = [variables]
-    asked = None if variables is None else [getattr(each, "name", each) for each in variables]
+    asked = (
+        None
+        if variables is None
+        else [each.name if isinstance(each, PRV) else each for each in variables]
+    )
     rng = np.random.default_rng(seed)
     records: dict[str | None, Record] = {}
     rows = 0

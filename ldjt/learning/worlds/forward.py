@@ -91,7 +91,7 @@ class Forward:
             observed = bool(maker.status(child))
             require(not observed or all(map(maker.absorbed, table.atoms())), "a child is observed")
             nodes[prv_of(child)] = _Node(child, table, observed)
-        for prv in self._shatterer._born(maker, situation):
+        for prv in self._shatterer.born(maker, situation):
             if not maker.absorbed(prv):
                 nodes.setdefault(prv, _Node(prv, None, bool(maker.status(prv))))
         parents = {

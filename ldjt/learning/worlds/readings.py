@@ -63,7 +63,8 @@ class Readings:
     def _draw(self, world: Assignment, table: Conditional) -> None:
         pending, tuples = self._pending[table], world.tuples(table.logvars)
         weights, chooser, atom = table.template.weights, world.chooser, table.child
-        assert isinstance(weights, MeasurementWeights) and isinstance(chooser, Draw)
+        assert isinstance(weights, MeasurementWeights)
+        assert isinstance(chooser, Draw)
         steps, count = np.array(list(pending)), len(tuples.zeros)
         found = []
         for column in zip(*pending.values(), strict=True):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ldjt.errors import TooLargeError
 from ldjt.learning.worlds.assignment import Assignment
 from ldjt.learning.worlds.backward import Backward
 from ldjt.learning.worlds.choosers import Best, Draw
@@ -18,6 +19,8 @@ from ldjt.learning.worlds.record import Record, record_of, reported
 from ldjt.lve.operators import NotLifted
 from ldjt.temporal.choice import grounded
 from ldjt.temporal.settings import Job, Settings
+
+MAX_STEPS = 2_000_000
 
 
 class BestWorld(NamedTuple):
@@ -31,7 +34,7 @@ class BestWorld(NamedTuple):
 
 
 def best_world(job: Job, settings: Settings) -> BestWorld:
-    structure, steps = job.rules.original, job.now + 1
+    structure, steps = job.rules.original, _steps_of(job)
     names = [n for n in reported(structure, job.findings, steps) if structure.predicates[n].values]
     walker = Backward(job, replace(settings, maximum=True), names)
     world = Assignment(walker.observations, Best(), structure.populations)
@@ -43,6 +46,7 @@ def random_worlds(
     job: Job, settings: Settings, names: Sequence[str], rng: np.random.Generator, *, counts: bool
 ) -> Iterator[Record]:
     """Independent, exact samples of the named variables given the evidence, without end."""
+    steps = _steps_of(job)
     walker = _walker(job, settings, [*names, *parents_of_readings(job.rules, names)])
     readings = Readings(job.rules, walker.observations.partitions, names)
     named = {d for name in names for d in job.structure.predicates[name].domains if not counts}
@@ -50,7 +54,15 @@ def random_worlds(
         world = Assignment(walker.observations, Draw(rng), named)
         walker.walk(world, functools.partial(readings.note, world))
         readings.finish(world)
-        yield record_of(world, names, job.now + 1, counts=counts)
+        yield record_of(world, names, steps, counts=counts)
+
+
+def _steps_of(job: Job) -> int:
+    if job.now >= MAX_STEPS:
+        raise TooLargeError(
+            f"a world of {job.now + 1:,} steps is too large: the limit is {MAX_STEPS:,}"
+        )
+    return job.now + 1
 
 
 def _walker(job: Job, settings: Settings, wanted: list[str]) -> Forward | Backward:

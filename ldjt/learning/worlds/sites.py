@@ -84,7 +84,7 @@ class Inversion:
 class Counting:
     """The histogram first, then how many of each class take each value, and then who they are.
 
-    A class is a group and the values of an individual's other atoms: all that its weight depends on.
+    A class is all that an individual's weight depends on: its group, and its other atoms' values.
     """
 
     def __init__(self, site: Site) -> None:

@@ -178,7 +178,7 @@ def as_evidence(record: Record, source: str) -> EvidenceTable:
             Names(domain, everyone[domain], codes)
             for domain, codes in zip(predicate.domains, individuals, strict=True)
         )
-        given = values[(steps, *individuals)].astype(np.int32 if r else np.float64)
+        given: Array = values[(steps, *individuals)].astype(np.int32 if r else np.float64)
         if len(given):
             lines = np.arange(1, len(steps) + 1)
             table.atoms.append(AtomBlock(source, lines, steps, name, arguments, given))
