@@ -13,9 +13,12 @@ from ldjt.errors import QueryError, TooLargeError
 from ldjt.limits import MAX_LISTED
 from ldjt.model.domains import label
 from ldjt.model.members import Members
+from ldjt.model.names import written
 from ldjt.model.population import Population
 from ldjt.plan.weights import Array
 from ldjt.temporal.subjects import Audience
+
+_FEW, _MANY = 6, 100
 
 
 class Groups:
@@ -37,15 +40,26 @@ class Groups:
         return self.audience.describe(row)
 
     def labels(self, rows: Array) -> list[str | None]:
-        if len(self.logvars) != 1:
+        """`label` of each row. Real evidence leaves most groups a few scattered individuals."""
+        if len(self.logvars) != 1 or len(rows) < _MANY:
             return list(map(self.label, rows.tolist()))
         partition, groups = self.audience.partitions[0], self.audience.groups[rows, 0]
-        leaders = np.where(partition.sizes[groups] == 1, partition.leaders[groups], -1).tolist()
-        name_of = self.populations[0].name_of
-        return [
-            self.label(row) if leader < 0 else name_of(leader)
-            for row, leader in zip(rows.tolist(), leaders, strict=True)
-        ]
+        owners, sizes = partition.group, partition.sizes
+        plain = (sizes <= _FEW) & (np.bincount(owners, minlength=len(sizes)) == sizes)
+        plain[owners[1:][owners[1:] == owners[:-1]]] = False
+        plain[groups[self.audience.sizes[rows] != sizes[groups]]] = False
+        intervals = np.flatnonzero(plain[owners])
+        people = partition.edges[intervals[np.argsort(owners[intervals], kind="stable")]]
+        names = list(map(self.populations[0].name_of, people.tolist()))
+        counts = sizes * plain
+        spans = zip(np.cumsum(counts)[groups].tolist(), counts[groups].tolist(), strict=True)
+        found: list[str | None] = []
+        for row, (end, count) in zip(rows.tolist(), spans, strict=True):
+            if count > 1:
+                found.append(", ".join(map(written, names[end - count : end])))
+            else:
+                found.append(names[end - 1] if count else self.label(row))
+        return found
 
     @cached_property
     def _pairs(self) -> list[tuple[int, int]]:

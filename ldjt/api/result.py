@@ -78,7 +78,7 @@ class Result(Sequence[Answer]):
     def approximate(self) -> dict[str, Any] | None:
         """How the answers are approximate, in the sequence where they are most so; else None."""
         found = filter(None, (part.solution.approximate for part in self._parts))
-        return max(found, key=lambda how: how.get("estimated_error") or 0, default=None)
+        return max(found, key=lambda how: how["estimated_error"], default=None)
 
     @property
     def statistics(self) -> dict[str, Any]:
@@ -209,7 +209,8 @@ class Result(Sequence[Answer]):
     def __repr__(self) -> str:
         from ldjt.api import report
 
-        return "\n".join([*report.heading(self), *report.text(self._series, most=report.SHOWN)])
+        tables = report.text(self._series, most=report.SHOWN)
+        return "\n".join([*report.heading(self), "", *tables]).rstrip()
 
     def _repr_html_(self) -> str:
         from ldjt.api import report

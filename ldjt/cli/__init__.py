@@ -26,6 +26,8 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command and gives its status. Without `argv`, the process is the command's own."""
+    if sys.__stdout__ is None and argv is None:
+        return _refuse("cannot write the output: standard output is closed")
     if argv is None:
         _own_process()
     try:
@@ -63,12 +65,22 @@ def _refuse(message: str) -> int:
     return 2
 
 
+def _formatter(prog: str) -> argparse.HelpFormatter:
+    # Left to find the width itself, argparse imports shutil and its compression libraries.
+    try:
+        width = os.get_terminal_size().columns or 80
+    except OSError:
+        width = 100
+    return argparse.RawDescriptionHelpFormatter(prog, width=width - 2)
+
+
 def _dispatch(words: list[str]) -> int:
     if words == ["--version"]:
         print(f"ldjt {__version__}")
         return 0
     parser = argparse.ArgumentParser(
         prog="ldjt",
+        formatter_class=_formatter,
         description="Exact lifted inference in temporal probabilistic relational models.",
         epilog="`ldjt COMMAND --help` gives a command's options and an example.",
     )
@@ -81,7 +93,7 @@ def _dispatch(words: list[str]) -> int:
             help=module.SUMMARY,
             description=module.SUMMARY,
             epilog="example:\n  " + module.EXAMPLE.strip().replace("\n", "\n  "),
-            formatter_class=argparse.RawDescriptionHelpFormatter,
+            formatter_class=_formatter,
             usage="%(prog)s " + getattr(module, "USAGE", "MODEL [options]"),
             allow_abbrev=False,
         )

@@ -16,10 +16,9 @@ from ldjt.model.model import Model
 
 
 def follow(args: argparse.Namespace) -> None:
-    if args.follow in (*args.evidence, *(file for _, file in args.facts)):
-        if args.follow != "-" or args.evidence.count("-") != 1:
-            raise LdjtError(f"--follow reads {args.follow}, so no other option can")
-        args.evidence.remove("-")
+    if any(file == "-" for _, file in args.facts):
+        raise LdjtError("--follow reads standard input, so --facts cannot")
+    args.evidence = [file for file in args.evidence if file != "-"]
     model = options.load_model(args)
     standing = [query for query in model.queries if query.standing]
     if len(standing) < len(model.queries):
@@ -30,7 +29,7 @@ def follow(args: argparse.Namespace) -> None:
     feed, fresh = _open(args, model, lag_for(standing))
     clock = options.clock(args)
     steps = tables.follow(
-        model, args.follow, sequence=args.sequence, note=_note, calendar=feed.calendar, **clock
+        model, "-", sequence=args.sequence, note=_note, calendar=feed.calendar, **clock
     )
     for result in feed.follow(steps, standing, args.checkpoint, fresh=fresh):
         if args.json:

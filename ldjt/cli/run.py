@@ -29,13 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--by-individual", action="store_true", help="in that CSV, list each group's members")
     add("--plot", metavar="FILE", help="draw the answers, as .png, .svg or .pdf")
     add = parser.add_argument_group("streams").add_argument
-    add(
-        "--follow",
-        metavar="PIPE",
-        nargs="?",
-        const="-",
-        help="read rows as they come (from standard input), and answer after each step",
-    )
+    add("--follow", action="store_true", help="answer each step as standard input completes it")
     add("--checkpoint", metavar="FILE", help="continue from this file if it exists, and save to it")
     add("--lag", metavar="N", type=int, help="how far back a checkpoint can later be asked about")
 

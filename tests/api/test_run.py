@@ -107,6 +107,17 @@ def test_groups_are_found_by_name_and_expanded(panel):
     assert frame.probability.to_numpy() == approx(np.ravel(expected))
 
 
+@pytest.mark.parametrize("constraint", ["", " : X in {p5..p700}"])
+def test_many_groups_are_named_as_one_is(panel, constraint):
+    tests = np.random.default_rng(0).random((8, 800)) < 0.4
+    people = [f"p{i + 1}" for i in range(800)]
+    frame = pd.DataFrame({"t": np.arange(8).repeat(800), "person": people * 8, "test": tests.flat})
+    model = panel.model.with_sizes({"Person": 900})
+    result = ldjt.run(model, frame, f"Person X{constraint}. Sick(X, @7)")
+    assert len(result) > 200
+    assert result.to_frame().group[::2].tolist() == [answer.group for answer in result]
+
+
 def test_a_few_of_a_billion_can_be_listed(panel):
     model = panel.model.with_sizes({"Person": 10**9})
     queries = ["Person X : X in {p4..p6}. Sick(X, @4)", "Person X. Sick(X, @4)"]
@@ -186,7 +197,7 @@ def test_names_stay_text_when_displayed():
 
 def test_a_long_result_is_displayed_in_part(panel):
     lines = repr(ldjt.run(panel.model, queries="Timestep t. Sick(p1, t)", now=99)).splitlines()
-    assert (len(lines), lines[-1]) == (29, "… 76 more")
+    assert (len(lines), lines[-1]) == (30, "… 76 more")
 
 
 def test_a_plot_tells_the_kinds_apart(panel, tmp_path):

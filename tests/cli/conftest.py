@@ -1,5 +1,9 @@
-"""The command, run in this process in a folder that holds Russell and Norvig's umbrella model."""
+"""The command, run in this process in a folder that holds Russell and Norvig's umbrella model.
 
+Its standard input is the file in.csv.
+"""
+
+import io
 import json
 from pathlib import Path
 from typing import NamedTuple
@@ -40,6 +44,8 @@ def command(tmp_path, monkeypatch, capsys):
     Path("two.csv").write_text("time,umbrella\n0,yes\n1,yes\n")
 
     def run(line, *more):
+        piped = Path("in.csv").read_bytes() if Path("in.csv").exists() else b""
+        monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(piped)))
         return Outcome(main([*line.split(), *more]), *capsys.readouterr())
 
     return run

@@ -12,7 +12,7 @@ from pytest import approx  # noqa: PT013
 import ldjt
 
 HEADER = "time,umbrella,Rain~true\n"
-FOLLOW = "run m.blog --follow in.csv --checkpoint state --json"
+FOLLOW = "run m.blog --follow --checkpoint state --json"
 _random = random.Random(0)
 # Each step has two rows, and one is a likelihood, which would show if it were counted twice.
 SEEN = {t: (_random.randrange(2), _random.randrange(2, 9)) for t in range(40) if t not in (4, 5)}
@@ -41,7 +41,7 @@ def feed(command, rows, line=FOLLOW, *more):
 
 def test_follow_answers_every_step_as_a_batch_run_does(command):
     queries = ("--query", "Timestep t. Rain(t - 2)", "--query", "Timestep t. Rain(t + 1)")
-    objects = feed(command, ROWS[:16], "run m.blog --follow in.csv --json", *queries).objects
+    objects = feed(command, ROWS[:16], "run m.blog --follow --json", *queries).objects
     assert answered(objects) == filtered(10)
     (batch,) = command("run m.blog --evidence in.csv --json", *queries).objects
     online, whole = (
@@ -64,8 +64,8 @@ def test_a_restart_within_a_step_or_a_gap(command, restart):
 @pytest.mark.parametrize(
     ("row", "changed", "words"),
     [
-        (2, "1,,0.5\n", "in.csv:4: the evidence on Rain at step 1 differs from what was taken"),
-        (6, "3,,0.5\n", "in.csv:8: this likelihood of Rain differs"),
+        (2, "1,,0.5\n", "<stdin>:4: the evidence on Rain at step 1 differs from what was taken"),
+        (6, "3,,0.5\n", "<stdin>:8: this likelihood of Rain differs"),
         (7, f"3,{1 - SEEN[3][0]},\n", "contradicts"),
     ],
 )
@@ -90,11 +90,34 @@ def test_a_timestamp_is_not_taken_for_a_step(command):
     assert "--start sets" in feed(command, ["1767225600,1,\n"]).err
 
 
+def test_newcomers_and_inputs_across_a_restart(command):
+    Path("m.blog").write_text(
+        "type P; input Real Risk(Timestep); random Boolean A(P, Timestep);"
+        "A(X, t) ~ Bernoulli(Risk(t)); query Timestep t, P X. A(X, t);"
+    )
+    rows = ["t,P,A,risk\n", "0,ann,1,0.25\n", "1,bob,0,0.5\n", "2,cem,1,0.125\n"]
+    for count in (3, 4):
+        Path("in.csv").write_text("".join(rows[:count]))
+        out = command(FOLLOW).objects[-1]
+    assert out["log_z"] == approx(np.log(0.25 * 0.5 * 0.125))
+    assert {a["group"]: a["probabilities"][0] for a in out["answers"]}["cem"] == 1
+
+
+def test_counts_across_a_restart(command):
+    Path("m.blog").write_text("type Q; guaranteed Q q[3]; random Boolean B(Q, Timestep);")
+    for rows in ("0,1\n1,3\n", "0,1\n1,3\n2,2\n"):
+        Path("in.csv").write_text("t,#B\n" + rows)
+        out = command(FOLLOW).objects[-1]
+    assert out["log_z"] == approx(np.log(3 * 1 * 3))
+    Path("in.csv").write_text("t,#B\n0,2\n")
+    assert "differs from what was taken" in command(FOLLOW).err
+
+
 def test_static_columns_may_repeat(command):
     with Path("m.blog").open("a") as file:
         file.write("random Boolean Wet; Wet ~ Bernoulli(0.25);")
     Path("in.csv").write_text("time,umbrella,wet\n0,1,1\n1,1,1\n")
-    objects = command("run m.blog --follow in.csv --json").objects
+    objects = command("run m.blog --follow --json").objects
     assert objects[-1]["log_z"] == approx(np.log(0.3515 * 0.25))
 
 
@@ -115,9 +138,9 @@ def test_a_checkpoint_alone_takes_new_or_grown_files(command):
 
 def test_dates_go_on_from_the_checkpoint(command):
     line = "run m.blog --every month --checkpoint state --json"
-    for month, flag in ((1, "--evidence"), (2, "--evidence"), (3, "--follow")):
+    for month, flag in ((1, "--evidence in.csv"), (2, "--evidence in.csv"), (3, "--follow")):
         Path("in.csv").write_text(f"date,umbrella\n2026-0{month}-1{month},1\n")
-        out = command(f"{line} {flag} in.csv").objects[-1]
+        out = command(f"{line} {flag}").objects[-1]
         assert (out["now"], out["date"]) == (month - 1, f"2026-0{month}-11")
 
 
@@ -130,7 +153,7 @@ def test_the_command_goes_on_from_an_engine(command):
 
 
 def start():
-    line = [sys.executable, "-m", "ldjt", *FOLLOW.replace("in.csv", "").split()]
+    line = [sys.executable, "-m", "ldjt", *FOLLOW.split()]
     return subprocess.Popen(line, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
