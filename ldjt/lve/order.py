@@ -59,6 +59,7 @@ class Outcome:
             return factor
         if self.rescale and _soon_huge(factor):
             factor = self.normalise(factor)
+            factor.tensor.table.delicate = len(factor.logvars) > 1
         simple = operators.simplify(factor)
         if not simple.axes and not simple.logvars:
             (self.raised if factor.logvars else self.numbers).append(simple.tensor)

@@ -56,6 +56,12 @@ def scramble(numbers: Array, seed: int) -> Array:
     return np.asarray(mixed ^ (mixed >> np.uint64(31)))
 
 
+def distinct(*arrays: Any) -> Array:
+    """Like `np.unique` on them all, which would spend a short run's time importing `numpy.ma`."""
+    values = np.sort(np.concatenate(arrays))
+    return np.asarray(values[np.append(True, values[1:] != values[:-1])[: len(values)]])
+
+
 def _labels(first: Array, *others: Array) -> Array:
     """Numbers from 0 that are equal only where all the keys are; `first` must imply the others."""
     order = np.argsort(first)
@@ -88,7 +94,7 @@ def take_census(size: int, found: Distinctions, earlier: Partition | None = None
         cuts += [starts, starts.astype(np.int64) + 1 if stops is None else stops]
     if earlier is not None:
         cuts.append(earlier.edges)
-    edges = np.arange(size + 1) if dense else np.unique(np.minimum(np.concatenate(cuts), size))
+    edges = np.arange(size + 1) if dense else distinct(np.minimum(np.concatenate(cuts), size))
     count = len(edges) - 1
 
     def at(indices: Array) -> Array:
@@ -168,7 +174,7 @@ class Partition:
     def same_as(self, other: Partition) -> bool:
         if (self.size, len(self.sizes)) != (other.size, len(other.sizes)):
             return False
-        edges = np.union1d(self.edges, other.edges)[:-1]
+        edges = distinct(self.edges, other.edges)[:-1]
         return np.array_equal(self.groups_at(edges), other.groups_at(edges)) and np.array_equal(
             self.block_numbers, other.block_numbers
         )
@@ -189,7 +195,7 @@ class Partition:
         return np.asarray(np.searchsorted(members.edges, self.leaders, side="right") % 2 == 1)
 
     def blocks_in(self, members: Members) -> list[Block]:
-        numbers = np.unique(self.block_numbers[self.holds(members)])
+        numbers = distinct(self.block_numbers[self.holds(members)])
         return [self.blocks[number] for number in numbers.tolist()]
 
     def overlaps(self, members: Members) -> Array:

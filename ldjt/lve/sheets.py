@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ldjt.errors import EvidenceError, Place, TooLargeError
-from ldjt.lve.partition import Partition
+from ldjt.lve.partition import Partition, distinct
 from ldjt.lve.shapes import STATIC, Atom, Block, Logvar, numbering
 from ldjt.model.problem import Predicate, Rows, Structure
 from ldjt.plan.weights import Array
@@ -63,11 +63,11 @@ def place_of(file: str | None, lines: Array | None, row: int) -> Place | None:
 
 
 def distinct_steps(arrays: Sequence[Array]) -> Array:
-    """Like `np.unique`, without sorting where the steps lie close together."""
+    """Like `distinct`, without sorting where the steps lie close together."""
     arrays = [array for array in arrays if len(array)]
     last = max((int(array.max()) for array in arrays), default=-1)
     if last > 4 * sum(map(len, arrays)):
-        return np.unique(np.concatenate(arrays)).astype(np.int64)
+        return distinct(*arrays).astype(np.int64)
     present = np.zeros(last + 1, dtype=bool)
     for array in arrays:
         present[array] = True
@@ -269,5 +269,5 @@ class Sheet:
 
 
 def _touched(partition: Partition, groups: Sequence[Array]) -> list[Block]:
-    numbers = np.unique(partition.block_numbers[np.concatenate([*groups, np.zeros(0, dtype=int)])])
+    numbers = distinct(partition.block_numbers[np.concatenate([*groups, np.zeros(0, dtype=int)])])
     return [partition.blocks[number] for number in numbers.tolist()]

@@ -61,7 +61,7 @@ class Doubles(Arithmetic):
         return np.ascontiguousarray(made, dtype=made.dtype if narrow else np.int64)
 
     def _evaluate(self, table: Table) -> Array:
-        if table.gain > LARGE_GAIN and table.size < _PRECISE_WORK:
+        if (table.delicate or table.gain > LARGE_GAIN) and table.size < _PRECISE_WORK:
             if self._precise is None:
                 from ldjt.plan.objects import Precise
 

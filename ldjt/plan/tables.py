@@ -36,16 +36,18 @@ class Table:
 
     A table is `constant` if it is the same at every step, and is then computed once. `gain` is
     the largest power to which anything in it has been raised: rounding errors grow by as much.
+    It is `delicate` if it is about to be raised that far, so that its own digits all count.
     Tables are numbered as they are made, so sorting by `serial` puts inputs first.
     """
 
-    __slots__ = ("constant", "gain", "inputs", "serial", "size")
+    __slots__ = ("constant", "delicate", "gain", "inputs", "serial", "size")
 
     def __init__(self, size: int, inputs: tuple[Table, ...] = (), constant: bool = True) -> None:
         self.size = size
         self.inputs = inputs
         self.serial = next(_serials)
         self.gain = 1.0
+        self.delicate = False
         for table in inputs:
             constant = constant and table.constant
             self.gain = max(self.gain, table.gain)

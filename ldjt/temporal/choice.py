@@ -53,6 +53,7 @@ class Chooser:
     def __post_init__(self) -> None:
         self._censuses = functools.cache(self._take_censuses)
         self._partition = functools.cache(self._make_partition)
+        self._forced = self.settings.route not in ("auto", "printed")
         self._tried: dict[Route, Planner] = {}
         self._observations: dict[Hashable, Observations] = {}
 
@@ -173,7 +174,7 @@ class Chooser:
 
     def _long_shot(self, route: Route) -> bool:
         censuses = self._censuses(False, route.sparse)
-        return self.settings.route == "auto" and any(
+        return not self._forced and any(
             self._blocks(censuses[domain], grain)
             > _MANY * self._blocks(censuses[domain], Grain.WHOLE)
             for domain, grain in route.grains
@@ -183,7 +184,7 @@ class Chooser:
         """Individuals that the model itself tells apart cost effort on any route."""
         censuses = self._censuses(False, route.sparse).values()
         blocks = sum(self._blocks(census, Grain.WHOLE) for census in censuses)
-        forced = 30 if self.settings.route != "auto" else 1
+        forced = 30 if self._forced else 1
         return forced * _EFFORT + _EFFORT_PER_BLOCK * (blocks + len(self.job.rules.templates) // 4)
 
     def _take_censuses(self, named: bool, sparse: bool) -> dict[str, Census]:

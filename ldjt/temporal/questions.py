@@ -108,8 +108,15 @@ def jobs(base: Job, questions: Sequence[Question]) -> Iterator[Job]:
 def _from_zero(question: Question, now: int) -> Question:
     """The question without its text, moved in time so that its earliest atom is at step 0."""
     asked = question.when if isinstance(question.when, int) else now
-    first = min(steps_of(question, asked), default=0)
+    return _shifted(question, asked, min(steps_of(question, asked), default=0))
 
+
+def seen_from(question: Question, now: int) -> Question:
+    """A question at the present, without its text and with steps counted from there."""
+    return _shifted(question, now, now)
+
+
+def _shifted(question: Question, asked: int, first: int) -> Question:
     def moved(atom: Reference) -> Reference:
         if atom.step is None:
             return atom

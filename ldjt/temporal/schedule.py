@@ -19,6 +19,7 @@ import numpy as np
 from ldjt.lve.budget import OverBudget
 from ldjt.lve.observations import Observations
 from ldjt.lve.order import TooLarge
+from ldjt.lve.partition import distinct
 from ldjt.lve.shapes import Atom
 from ldjt.lve.split import Refinement
 from ldjt.model.members import Members
@@ -332,7 +333,7 @@ class Schedule:
         excursions: list[Excursion] = []
         for (ahead, _), family in families.items():
             askings = [self._askings(question) for _, question, _ in family]
-            asked = functools.reduce(np.union1d, askings)
+            asked = distinct(*askings)
             # Early on, only the queries with short lags are asked.
             present = np.stack([np.isin(asked, each) for each in askings], axis=1)
             cuts = np.flatnonzero((present[1:] != present[:-1]).any(axis=1)) + 1
@@ -346,7 +347,7 @@ class Schedule:
 
     def _slide(self, asked: Array, shifts: dict[int, int], ahead: int) -> Iterator[Excursion]:
         back = min(min(shifts.values()) - self.span, 1)
-        marks = np.union1d(self.timeline.changes, self._starts)
+        marks = distinct(self.timeline.changes, self._starts)
         places = np.searchsorted(marks, [asked + min(back, 0), asked + ahead], side="right")
         calm = places[0] == places[1]
         fresh = ~(calm[1:] & calm[:-1] & (places[0, 1:] == places[0, :-1]))

@@ -4,35 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import math
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ldjt.errors import ImpossibleEvidenceError
-from ldjt.lve.observations import Context
 from ldjt.lve.rules import Rules
 from ldjt.model.problem import Problem, Question, Tally
 from ldjt.plan.arithmetic import Arithmetic
-from ldjt.plan.doubles import Doubles
-from ldjt.plan.tables import LARGE_GAIN
 from ldjt.plan.weights import Array, Plain
 from ldjt.temporal import questions
 from ldjt.temporal.choice import Chooser, grounded
 from ldjt.temporal.journal import between
-from ldjt.temporal.machine import Machine
 from ldjt.temporal.memory import peak_bytes
+from ldjt.temporal.precision import log_z_of, run_precisely
 from ldjt.temporal.schedule import Schedule
 from ldjt.temporal.settings import Job, Settings
 from ldjt.temporal.subjects import Audience
-from ldjt.temporal.sweep import Reply, Sweep, Weightless
-
-_EPSILON = 1.2e-16
-# Pairs of a rounding error and the most seconds that high precision may take to avoid it.
-_WORTH = ((1e-10, 0.5), (1e-8, 5.0), (1e-6, 600.0))
+from ldjt.temporal.sweep import Reply, Sweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +48,11 @@ class Solution:
     grounded: list[str] = field(default_factory=list)
     approximate: dict[str, Any] | None = None
     statistics: dict[str, Any] = field(default_factory=dict)
+
+    def at(self, now: int) -> Solution:
+        """The same answers, as given that many steps later."""
+        later = [replace(each, asked=each.asked + now - self.now) for each in self.posteriors]
+        return replace(self, now=now, posteriors=later)
 
 
 def job_of(problem: Problem, now: int | None = None) -> Job:
@@ -94,13 +91,25 @@ def solve(
         plan(job) if plan else Chooser(job, settings).choose()
         for job in questions.jobs(base, asked)
     ]
-    planned = time.perf_counter()
-    solution = Solution(base.now)
+    planning = time.perf_counter() - started
+    solution = answer(schedules, asked, work)
+    solution.statistics["planning_seconds"] = planning
+    return solution
+
+
+def answer(
+    schedules: Sequence[Schedule],
+    asked: Sequence[Question],
+    work: Callable[[Sweep], list[Reply]] = Sweep.run,
+) -> Solution:
+    """Runs the schedules of `questions.jobs`, the first of which gives log Z."""
+    started, now, settings = time.perf_counter(), schedules[0].job.now, schedules[0].settings
+    solution = Solution(now)
     replies: dict[int, list[Reply]] = {}
     audiences: dict[int, Audience] = {}
     sweeps = []
     for schedule in schedules:
-        sweep, found = run_precisely(schedule, work, _reporter(schedules, settings))
+        sweep, found = run_precisely(schedule, work, _reporter(schedules, settings), _exposure)
         sweeps.append(sweep)
         audiences.update((number, audience) for number, (_, audience) in schedule.subjects.items())
         for reply in found:
@@ -112,7 +121,7 @@ def solve(
     solution.log_z = log_z_of(sweeps[0])
     solution.z = sweeps[0].weight if settings.exact else None
     for number, question in enumerate(asked):
-        steps = questions.askings(question, base.now)
+        steps = questions.askings(question, now)
         exact = arithmetic if settings.exact else None
         solution.posteriors.append(
             _collected(question, steps, audiences.get(number), replies.get(number, []), exact)
@@ -121,131 +130,26 @@ def solve(
     solution.statistics = {
         "route": schedules[0].planner.route.name,
         "arithmetic": arithmetic.name,
-        "planning_seconds": planned - started,
-        "running_seconds": time.perf_counter() - planned,
+        "planning_seconds": 0.0,
+        "running_seconds": time.perf_counter() - started,
         "largest_table": max(stage.cost.largest for each in schedules for stage in each.stages),
         "predicted_bytes": int(max(map(peak_bytes, schedules))),
     }
     return solution
 
 
-def log_z_of(sweep: Sweep) -> float:
-    arithmetic = sweep.machine.arithmetic
-    return float(arithmetic.to_logs(np.array([sweep.weight], dtype=arithmetic.dtype))[0])
+def _exposure(replies: list[Reply], error: float) -> float:
+    """A probability that is all but 0 or 1 stays so, whatever the last digits of its log."""
+    runners_up = [
+        np.sort(logs, axis=-1)[..., :-1].max(initial=-np.inf)
+        for logs in (reply.weights.reshape(*reply.weights.shape[:2], -1) for reply in replies)
+    ]
+    return error * math.exp(min(0.0, max(runners_up, default=-np.inf) + 2 * error))
 
 
 def _reporter(schedules: Sequence[Schedule], settings: Settings) -> Callable[[float], None] | None:
     progress, whole = settings.progress, sum(each.seconds for each in schedules)
     return None if progress is None else lambda seconds: progress(seconds, whole)
-
-
-def arithmetic_for(
-    settings: Settings, context: Context = Context(), *, precise: bool = False
-) -> Arithmetic:
-    if not (precise or settings.exact):
-        return Doubles(context, maximum=settings.maximum)
-    from ldjt.plan.objects import Exact, Precise
-
-    return Exact(context) if settings.exact else Precise(context, maximum=settings.maximum)
-
-
-def machine_for(schedule: Schedule, *, precise: bool = False) -> Machine:
-    """The planner's own machine, which keeps its constants and routines from job to job."""
-    machines = schedule.planner.machines
-    if precise not in machines:
-        arithmetic = arithmetic_for(schedule.settings, precise=precise)
-        machines[precise] = Machine(arithmetic, schedule.observations)
-    machine: Machine = machines[precise]
-    machine.observations = schedule.observations
-    return machine
-
-
-def _in_objects(job: Job) -> bool:
-    """A stream that has needed high precision stays in it."""
-    return job.origin is not None and job.origin.row.dtype == object
-
-
-def run_precisely(
-    schedule: Schedule, work: Callable[[Sweep], Any], on_work: Callable[[float], None] | None = None
-) -> tuple[Sweep, Any]:
-    """Does the work in doubles, and again in high precision if their rounding would show."""
-
-    def attempt(*, precise: bool) -> tuple[Sweep, Any]:
-        machine = machine_for(schedule, precise=precise)
-        machine.on_work = on_work
-        sweep = Sweep(schedule, machine)
-        try:
-            return sweep, work(sweep)
-        except Weightless as zero:
-            raise impossible(schedule, zero) from None
-
-    if schedule.settings.exact or _in_objects(schedule.job):
-        return attempt(precise=True)
-    if worth_precision(schedule, rounding_error(schedule)):
-        return attempt(precise=True)
-    sweep, result = attempt(precise=False)
-    log_z = 0.0 if sweep.weight is None else log_z_of(sweep)
-    error = max(rounding_error(schedule, log_z), _EPSILON * sweep.largest)
-    if worth_precision(schedule, error):
-        return attempt(precise=True)
-    if error > 1e-6:
-        warnings.warn(
-            f"rounding errors may reach {error:.1g} in these answers", RuntimeWarning, stacklevel=2
-        )
-    return sweep, result
-
-
-def rounding_error(schedule: Schedule, log_z: float = np.inf) -> float:
-    """An estimate for doubles: of the probabilities' error, or of log Z's relative error."""
-    coupled = alone = 0.0
-    for (stage, start, stop, _), _ in schedule.legs:
-        if stage.cost.gain > LARGE_GAIN:
-            coupled = max(coupled, stage.cost.coupled_gain)
-            alone += stage.cost.gain * (stop - start)
-    return _EPSILON * max(4 * coupled, alone / max(1.0, abs(log_z)))
-
-
-def worth_precision(schedule: Schedule, error: float) -> bool:
-    if error <= _WORTH[0][0]:
-        return False
-    legs = [(leg, times) for leg, times in schedule.legs if not leg.jump]
-    seconds = 3 * sum(
-        leg.stage.cost.object_seconds * (leg.stop - leg.start) * times for leg, times in legs
-    )
-    seconds += 4e-6 * sum(stage.cost.constant_entries for stage in schedule.stages)
-    return any(error > bound and seconds < most for bound, most in _WORTH)
-
-
-def impossible(schedule: Schedule, zero: Weightless) -> ImpossibleEvidenceError:
-    """Finds the first step at which no world is left."""
-    job, first = replace(schedule.job, questions=(), probe=None), schedule.job.structure.first_step
-
-    def possible(step: int) -> bool:
-        shorter = replace(
-            job, now=step, findings=between(job.structure, job.findings, 0, min(step, zero.asked))
-        )
-        part = schedule.replan(shorter)
-        try:
-            Sweep(part, machine_for(part, precise=_in_objects(job))).run()
-        except Weightless:
-            return False
-        return True
-
-    # The zero is usually noticed at once or a step late, so the search starts from there.
-    low, high, stride = job.start - 1, zero.horizon, 1
-    while high - low > 1:
-        middle = max(high - stride, (low + high) // 2)
-        low, high = (middle, high) if possible(middle) else (low, middle)
-        stride *= 2
-    if not any(predicate.temporal for predicate in job.rules.original.predicates.values()):
-        return ImpossibleEvidenceError(
-            "the evidence is impossible: every world that agrees with it has weight zero"
-        )
-    return ImpossibleEvidenceError(
-        f"the evidence is impossible at step {high + first}: every world that agrees with it up "
-        "to there has weight zero",
-        step=high + first,
-    )
 
 
 def _collected(

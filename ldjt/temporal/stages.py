@@ -200,6 +200,7 @@ class Planner:
 
     def send(self, before: Message, outcome: Outcome, *, shift: int) -> Stage:
         """Makes what is left of an elimination the next message."""
+        self.shatterer.budget.spend(2 * len(outcome.factors))
         raw = gathered(outcome.factors)
         factors = raw if self.options.exact else [outcome.normalise(factor) for factor in raw]
         forms = tuple(form_of(factor.renamed({}, shift)) for factor in factors)

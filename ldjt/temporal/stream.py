@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from ldjt.errors import EvidenceError, QueryError, TooLargeError
+from ldjt.errors import EvidenceError, LdjtError, QueryError, TooLargeError
 from ldjt.limits import MAX_STEP
 from ldjt.lve.distinctions import references
 from ldjt.lve.partition import Grain
@@ -19,11 +20,12 @@ from ldjt.temporal.choice import Chooser
 from ldjt.temporal.journal import Entry, Journal, joined, key_of
 from ldjt.temporal.merging import merge_equal
 from ldjt.temporal.newcomers import objection
+from ldjt.temporal.precision import run_precisely
 from ldjt.temporal.routes import Route
 from ldjt.temporal.schedule import Schedule
 from ldjt.temporal.settings import Checkpoint, Job, Settings
 from ldjt.temporal.snapshot import Reader, Writer, number_from, number_text
-from ldjt.temporal.solve import Solution, run_precisely, solve
+from ldjt.temporal.solve import Solution, answer
 from ldjt.temporal.stages import Planner
 from ldjt.temporal.sweep import Sweep
 
@@ -70,6 +72,9 @@ class Stream:
     (`growing`) keeps all of it.
     """
 
+    # False where `choose` must see every question.
+    replays_questions = True
+
     def __init__(self, structure: Structure, settings: Settings, lag: int | None = None) -> None:
         self.settings, self.lag = settings, lag
         self.growing = any(population.open for population in structure.populations.values())
@@ -84,6 +89,7 @@ class Stream:
     def _forget(self) -> None:
         self.planners: dict[Hashable, Planner] = {}
         self._replays: dict[Hashable, Sweep] = {}
+        self._answers: dict[Hashable, tuple[list[Schedule], Sequence[Question]]] = {}
 
     @property
     def now(self) -> int:
@@ -129,7 +135,7 @@ class Stream:
         mark = self._mark_before(state, earliest)
         assert mark is not None
         job = self._job(state, mark, now, questions.last_step(asked, now))
-        solution = solve(replace(job, onward=False), asked, self.settings, self._plan_question)
+        solution = self._answer(replace(job, onward=False), asked)
         z = self._present().z
         solution.log_z, solution.z = self._logged(z), z if self.settings.exact else None
         return solution
@@ -147,16 +153,41 @@ class Stream:
         """The checkpoint with fewer groups, where it can have them."""
         return merge_equal(checkpoint)
 
-    def _plan_question(self, job: Job) -> Schedule:
+    def _answer(self, job: Job, asked: Sequence[Question]) -> Solution:
+        """Reuses the schedules of an earlier step from which all this looked the same."""
         self._bound_caches()
-        return self.choose(job)
+        key = self._key(job) if self.replays_questions else None
+        if key is not None and all(question.when == "present" for question in asked):
+            key = key, *(questions.seen_from(question, job.now) for question in asked)
+        else:
+            key = None
+        if job.origin is not None and key in self._answers:
+            schedules, earlier = self._answers[key]
+            for each in schedules:
+                origin = job.origin._replace(step=each.job.start)
+                each.job = replace(each.job, origin=origin)
+            with contextlib.suppress(LdjtError):
+                return answer(schedules, earlier).at(job.now)
+        schedules = [self.choose(each) for each in questions.jobs(job, asked)]
+        if key is not None:
+            self._answers[key] = schedules, asked
+        return answer(schedules, asked)
+
+    def _key(self, job: Job) -> Hashable | None:
+        """Equal for jobs that differ only in their step and in the numbers of their message."""
+        origin, rules = job.origin, job.rules
+        if origin is None or origin.step <= rules.settled:
+            return None
+        if (evidence := key_of(rules.original, job.findings, job.now)) is None:
+            return None
+        return origin.message, rules, origin.row.dtype, job.now - origin.step, evidence
 
     def _bound_caches(self) -> None:
         stages = sum(1 + len(planner.stages) for planner in self.planners.values())
         if stages > _REMEMBERED_STAGES:
             self._forget()
-        if len(self._replays) > _REMEMBERED_STEPS:
-            self._replays = {}
+        if len(self._replays) + len(self._answers) > _REMEMBERED_STEPS:
+            self._replays, self._answers = {}, {}
 
     def _present(self) -> Ahead:
         if self._state.ahead is None:
@@ -258,12 +289,9 @@ class Stream:
 
     def _run(self, state: State, last: int) -> Ahead:
         """Works out the steps from the latest mark to `last`."""
-        mark, rules = state.marks[-1], state.rules
+        mark = state.marks[-1]
         job = self._job(state, mark, last, last)
-        key, origin = None, mark.checkpoint
-        if origin is not None and origin.step == last > rules.settled:
-            evidence = key_of(rules.original, job.findings, last)
-            key = None if evidence is None else (origin.message, rules, origin.row.dtype, evidence)
+        key, origin = self._key(job) if mark.step == last else None, mark.checkpoint
         sweep = self._replays.get(key)
         result = sweep.again(origin.row) if sweep and origin else None
         if sweep is None or result is None:

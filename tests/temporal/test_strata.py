@@ -27,7 +27,8 @@ query Sick(p1_0, @0), Damp(h1, @2); query #{Person X : home(X) = h2 & Sick(X, @2
 query Timestep t. Sick(p5_1, t);
 """
 COUPLINGS = [
-    "Sick(X, t) ~ Bernoulli(if Sick(X, t - 1) then 0.7 else if Damp(home(X), t) then 0.3 else 0.1);",
+    """Sick(X, t) ~ Bernoulli(if Sick(X, t - 1) then 0.7
+        else if Damp(home(X), t) then 0.3 else 0.1);""",
     """Sick(X, t) ~ Bernoulli(if Damp(home(X), t) then 0.5
         else 0.1 + 0.2 * #{Person Y : home(Y) = home(X) & Y != X & Sick(Y, t - 1)});""",
     """parfactor Timestep t, Person X, Person Y : home(X) = home(Y).

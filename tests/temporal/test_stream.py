@@ -112,6 +112,16 @@ def test_replayed_steps_equal_the_batch_call():
     assert online.stream.log_z == pytest.approx(log_z, rel=1e-13)
 
 
+def test_replayed_questions_equal_standing_queries():
+    rng, online, found = random.Random(2), Online(EPIDEMIC, 2, lag=2), []
+    for step in range(60):
+        online.observe(f"Test(p1, @{step}) = {rng.choice(['true', 'false'])}")
+        if step:
+            found.append(online.ask(f"Sick(p1, @{step - 1}), Outbreak(@{step + 1})"))
+    _, expected = online.batch("Timestep t. Sick(p1, t - 1), Outbreak(t + 1)")
+    assert np.concatenate(found) == pytest.approx(expected, abs=1e-12)
+
+
 def test_a_lag_bounds_what_is_kept():
     online, sizes = Online(ALONE, 1, lag=2), []
     for step in range(60):

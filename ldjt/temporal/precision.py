@@ -1,0 +1,88 @@
+"""Running in doubles, and again in high precision where their rounding would show.
+
+An error of 1e-16 in a table that is raised to n or n² grows by as much. Constants are safe, as
+they are raised in high precision anyway; this is about tables that evidence or messages enter.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from ldjt.plan.tables import LARGE_GAIN
+from ldjt.temporal.arithmetics import machine_for
+from ldjt.temporal.impossibility import impossible
+from ldjt.temporal.schedule import Schedule
+from ldjt.temporal.sweep import Sweep, Weightless
+
+Result = TypeVar("Result")
+
+_EPSILON = 1.2e-16
+# Pairs of a rounding error and the most seconds that high precision may take to avoid it.
+_WORTH = ((1e-10, 0.5), (1e-8, 5.0), (1e-6, 600.0))
+
+
+def log_z_of(sweep: Sweep) -> float:
+    arithmetic = sweep.machine.arithmetic
+    return float(arithmetic.to_logs(np.array([sweep.weight], dtype=arithmetic.dtype))[0])
+
+
+def run_precisely(
+    schedule: Schedule,
+    work: Callable[[Sweep], Result],
+    on_work: Callable[[float], None] | None = None,
+    exposure: Callable[[Result, float], float] = lambda result, error: error,
+) -> tuple[Sweep, Result]:
+    """`exposure` says how far an error in the logs of weights could move the result."""
+
+    def attempt(*, precise: bool) -> tuple[Sweep, Result]:
+        machine = machine_for(schedule, precise=precise)
+        machine.on_work = on_work
+        sweep = Sweep(schedule, machine)
+        try:
+            return sweep, work(sweep)
+        except Weightless as zero:
+            raise impossible(schedule, zero) from None
+
+    sweep, result = attempt(precise=False)
+    if sweep.machine.arithmetic.dtype is object:
+        return sweep, result
+    error = max(rounding_error(schedule), _EPSILON * sweep.largest)
+    if error > _WORTH[0][0]:
+        error = exposure(result, error)
+    if sweep.weight is not None:
+        error = max(error, _drift(schedule) / max(1.0, abs(log_z_of(sweep))))
+    if _worth_precision(schedule, error):
+        return attempt(precise=True)
+    if error > _WORTH[-1][0]:
+        message = f"rounding errors may reach {error:.1g} in these answers"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return sweep, result
+
+
+def rounding_error(schedule: Schedule, log_z: float = np.inf) -> float:
+    """An estimate for doubles: of the error in the logs of weights, or log Z's relative one."""
+    gains = (stage.cost.coupled_gain for stage in schedule.stages)
+    coupled = max((gain for gain in gains if gain > LARGE_GAIN), default=0.0)
+    return max(4 * _EPSILON * coupled, _drift(schedule) / max(1.0, abs(log_z)))
+
+
+def _drift(schedule: Schedule) -> float:
+    """The absolute error of log Z."""
+    legs = [*schedule.main, *(leg for each in schedule.excursions[:1] for leg in each.legs)]
+    gains = ((leg.stage.cost.gain, leg.stop - leg.start) for leg in legs)
+    return _EPSILON * sum(gain * steps for gain, steps in gains if gain > LARGE_GAIN)
+
+
+def _worth_precision(schedule: Schedule, error: float) -> bool:
+    if error <= _WORTH[0][0]:
+        return False
+    legs = [(leg, times) for leg, times in schedule.legs if not leg.jump]
+    seconds = 3 * sum(
+        leg.stage.cost.object_seconds * (leg.stop - leg.start) * times for leg, times in legs
+    )
+    seconds += 4e-6 * sum(stage.cost.constant_entries for stage in schedule.stages)
+    return any(error > bound and seconds < most for bound, most in _WORTH)
