@@ -71,7 +71,7 @@ def _cost(cost: Summary) -> Iterator[str]:
         return
     yield f"route: {cost['route']}"
     yield f"grounded: {_listed(cost['grounded'])}"
-    yield f"predicted time: {float(format(cost['seconds'], '.2g')):,g} s, besides reading and planning"
+    yield f"predicted time: {float(format(cost['seconds'], '.2g')):,g} s"
     yield f"predicted memory: {amount(cost['bytes'])}"
     yield f"largest table: {_number(cost['largest_table'])} entries"
 

@@ -17,6 +17,7 @@ from ldjt.lve.partition import Distinctions, Grain, Partition, take_census
 from ldjt.lve.rules import Rules
 from ldjt.lve.shatter import Shatterer, Situation
 from ldjt.model.problem import Findings, Population
+from ldjt.temporal.messages import Message
 from ldjt.temporal.routes import Route
 from ldjt.temporal.stages import Planner, Stage
 from ldjt.temporal.timeline import Timeline
@@ -66,7 +67,7 @@ class Rehearsal:
         last = max(step for step in self.timeline.changes if step < MAX_STEP - 1)
         message, planned = planner.empty, []
         for situation, start, stop in self.timeline.runs(0, last + 2 * patience + 2, 0):
-            seen = set()
+            seen: set[Message] = set()
             while message not in seen and len(seen) < stop - start:
                 seen.add(message)
                 stage = planner.step(message, situation, None)
@@ -85,10 +86,9 @@ class Rehearsal:
 def _stretched(
     name: str, population: Population, found: Distinctions, size: int | None
 ) -> Partition:
-    census = take_census(max(population.size, size is not None), found)
-    partition = Partition.of(
-        name, population if population.size else _Unnamed(), census, Grain.WHOLE
-    )
+    # The evidence may yet name the individuals of an empty domain.
+    census = take_census(population.size or (0 if size is None else 2), found)
+    partition = Partition.of(name, population, census, Grain.WHOLE)
     if size is None:
         return partition
     # A single individual stays one if the model names it, or if others make up the domain.
@@ -102,15 +102,3 @@ def _stretched(
             n = max(size * block.size // total, size // 1000, 2)
             partition.blocks[number] = replace(block, size=n, sizes=np.array([n]))
     return partition
-
-
-class _Unnamed:
-    """Stands for a domain whose individuals the evidence has yet to name."""
-
-    size = 1
-
-    def name_of(self, index: int) -> str:
-        return "anyone"
-
-    def describe(self, members: object) -> str:
-        return "anyone"

@@ -67,8 +67,7 @@ class Passes(Planner):
         )
         needed = {v for v in self.trees.interface if -v.offset < reach.get(v.predicate, 0)}
         last = calibration.leave(own.out_cluster, ALPHA, own.forward | needed)
-        outcome = _together([each for _, each in calibration.outcomes], last.factors)
-        return self.send(before, outcome, shift=1)
+        return self.send(before, self._whole(calibration, last.factors), shift=1)
 
     def closing(self, before: Message) -> Stage:
         key = before, None, None
@@ -85,8 +84,7 @@ class Passes(Planner):
             own, factors = self.trees.later, self.shatterer.slice(situation).factors
             calibration = self._enter(situation, factors, (), beta.factors)
             last = calibration.leave(own.in_cluster, BETA, own.backward | self.trees.behind)
-            outcome = _together([each for _, each in calibration.outcomes], last.factors)
-            outcome.factors = list(map(_one_step_back, outcome.factors))
+            outcome = self._whole(calibration, list(map(_one_step_back, last.factors)))
             self._backward[key] = self.send(beta, outcome, shift=0)
         return self._backward[key]
 
@@ -101,11 +99,11 @@ class Passes(Planner):
             calibration = self._enter(
                 situation, piece.factors, both.factors[:cut], both.factors[cut:]
             )
-            tree = calibration.tree
-            closed = {
-                number: calibration.close(number) for number in sorted({*map(tree.home, scopes)})
-            }
-            outcome = _together(list(closed.values()), [])
+            homes = sorted({calibration.tree.home(scope) for scope in scopes})
+            closed = [calibration.close(number) for number in homes]
+            outcome = self._whole(calibration, [])
+            # Only where everything is eliminated does a site hold a posterior.
+            outcome.sites = [site for each in closed for site in each.sites]
             self._readings[key] = Stage(both, self.empty, [], [], outcome, piece.probes)
         return self._readings[key]
 
@@ -124,15 +122,14 @@ class Passes(Planner):
         self.calibrations.append(calibration)
         return calibration
 
-
-def _together(outcomes: list[Outcome], factors: list[Parfactor]) -> Outcome:
-    return replace(
-        outcomes[-1],
-        factors=factors,
-        numbers=[number for each in outcomes for number in each.numbers],
-        raised=[number for each in outcomes for number in each.raised],
-        sites=[site for each in outcomes for site in each.sites],
-    )
+    def _whole(self, calibration: Calibration, left: list[Parfactor]) -> Outcome:
+        """All of a calibration's eliminations as one, of which the parfactors `left` remain."""
+        whole = Outcome(not self.options.exact, left)
+        for _, outcome in calibration.outcomes:
+            whole.numbers += outcome.numbers
+            whole.raised += outcome.raised
+            whole.sites += outcome.sites
+        return whole
 
 
 def _reasons(outcome: Outcome) -> dict[Atom, str]:
