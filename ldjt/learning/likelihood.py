@@ -21,9 +21,10 @@ from ldjt.lve.potentials import Potential
 from ldjt.model.formula_weights import FormulaWeights
 from ldjt.model.problem import Floats
 from ldjt.temporal.approximate.methods import Method
+from ldjt.temporal.impossibility import impossible
+from ldjt.temporal.precision import rounding_error
 from ldjt.temporal.schedule import Schedule
 from ldjt.temporal.settings import Settings
-from ldjt.temporal.solve import impossible, rounding_error
 from ldjt.temporal.stages import Stage
 from ldjt.temporal.sweep import Weightless
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -106,6 +106,7 @@ class _Round:
                 high[axes] = np.minimum(high[axes], offset)
             else:
                 low[axes] = np.maximum(low[axes], -offset)
+        method: Literal["SLSQP", "L-BFGS-B"] = "SLSQP" if slanted else "L-BFGS-B"
         # The optimiser's own rules for stopping give way to `_iterated`.
         limits: Any = {"maxiter": 2**30, "ftol": 1e-14}
         limits |= {} if slanted else {"maxfun": 2**30, "gtol": 1e-9, "maxcor": 30}
@@ -115,7 +116,7 @@ class _Round:
                 self._depth,
                 self.position,
                 jac=True,
-                method="SLSQP" if slanted else "L-BFGS-B",
+                method=method,
                 bounds=optimize.Bounds(low, high),
                 constraints=slanted,
                 callback=self._iterated,
@@ -143,7 +144,7 @@ class _Round:
         self._heights.append(self.ascent.best.height)
         self.ascent.record()
 
-    def _iterated(self, _: Floats) -> None:
+    def _iterated(self, xk: Floats) -> None:
         self._record()
         recent = self._heights[-_JUDGED_ON - 1 :]
         resting = len(recent) > _JUDGED_ON and recent[-1] - recent[0] < self.ascent.goal.min_gain

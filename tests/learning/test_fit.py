@@ -246,7 +246,7 @@ def test_an_approximate_fit_says_so_and_is_stationary(free):
     assert fit.log_likelihood > fit.trace[0] + 0.1
 
     def log_z(model):
-        return ldjt.run(model, evidence, approximate=ldjt.Window(tolerance=1e-5)).log_z
+        return ldjt.run(model, evidence, approximate=window).log_z
 
     assert log_z(fit.model) == pytest.approx(fit.log_likelihood, abs=0.05)
     for step in (-0.02, 0.02) if free == "catch" else ():
