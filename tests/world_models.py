@@ -52,8 +52,10 @@ CASES = {
     "a joint histogram": Case(
         "counting",
         """random Boolean A(P); random Boolean B(P);
-        parfactor P X, P Y. MultiArrayPotential[[1, 1.1, 1.3, 1, 1.2, 1.4, 1.1, 0.9]](A(X), B(X), A(Y));
-        parfactor P X, P Y. MultiArrayPotential[[1, 1.3, 1.2, 1, 1.1, 1, 1.3, 0.9]](B(X), A(Y), B(Y));""",
+        parfactor P X, P Y.
+            MultiArrayPotential[[1, 1.1, 1.3, 1, 1.2, 1.4, 1.1, 0.9]](A(X), B(X), A(Y));
+        parfactor P X, P Y.
+            MultiArrayPotential[[1, 1.3, 1.2, 1, 1.1, 1, 1.3, 0.9]](B(X), A(Y), B(Y));""",
     ),
     "a tournament": Case(
         "group inversion",
@@ -98,7 +100,8 @@ CASES = {
         "transition",
         _CHAIN
         + """parfactor Timestep t, P X, P Y.
-            MultiArrayPotential[[1, 1.4, 1.3, 1, 1.2, 1, 1, 1.3]](A(X, Prev(t)), A(X, t), A(Y, t));""",
+            MultiArrayPotential[[1, 1.4, 1.3, 1, 1.2, 1, 1, 1.3]]
+            (A(X, Prev(t)), A(X, t), A(Y, t));""",
         2,
     ),
     "unlike groups counted": Case(

@@ -100,7 +100,7 @@ def test_a_count_among_unlike_individuals_goes_to_the_likeliest() -> None:
         obs #{P X : A(X)} = 77;""")
     readings = np.random.default_rng(0).normal(size=500)
     table = pd.DataFrame({"P": [f"p{k + 1}" for k in range(500)], "F": readings})
-    assert (ldjt.mpe(model, table).to_frame().A == (readings >= np.sort(readings)[-77])).all()
+    assert ((readings >= np.sort(readings)[-77]) == ldjt.mpe(model, table).to_frame().A).all()
 
 
 def test_long_histories_are_those_of_viterbi() -> None:

@@ -98,7 +98,8 @@ def test_conditional_tables_are_sampled_forwards(text: str) -> None:
         "Sick(X, @1) ~ Bernoulli(0.9);",
         "random Boolean S(P); S(X) ~ Bernoulli(if Sick(X, t) then 0.9 else 0.4);",
         """random Boolean A(Timestep); random Boolean B(Timestep);
-        A(t) ~ Bernoulli(if B(t) then 0.9 else 0.4); B(t) ~ Bernoulli(if A(t) then 0.9 else 0.4);""",
+        A(t) ~ Bernoulli(if B(t) then 0.9 else 0.4);
+        B(t) ~ Bernoulli(if A(t) then 0.9 else 0.4);""",
     ],
 )
 def test_what_forward_sampling_would_get_wrong_is_left_to_inference(more: str) -> None:
@@ -136,7 +137,8 @@ def test_contagion_among_a_billion_follows_its_mean_field() -> None:
 
 
 def test_pairs_that_are_not_wanted_are_not_drawn() -> None:
-    model = ldjt.loads("""type P; guaranteed P p[100000]; random Boolean S(P); random Boolean F(P, P);
+    model = ldjt.loads("""type P; guaranteed P p[100000];
+        random Boolean S(P); random Boolean F(P, P);
         parfactor P X, P Y. MultiArrayPotential[[1, 2, 3, 1, 3, 2, 1, 3]](F(X, Y), S(X), S(Y));
         parfactor P X. MultiArrayPotential[[1, 3]](S(X));""")
     assert ldjt.simulate(model, seed=0, variables="S").to_frame().S.mean() == pytest.approx(
@@ -215,5 +217,5 @@ def test_refusals(options: dict[str, object], message: str) -> None:
 
 def test_an_impossible_start_is_refused() -> None:
     model = ldjt.loads(EPIDEMIC.replace("Bernoulli(0.2)", "Bernoulli(0)"))
-    with pytest.raises(ldjt.ImpossibleEvidenceError, match="at step 0.*Sick"):
+    with pytest.raises(ldjt.ImpossibleEvidenceError, match=r"at step 0.*Sick"):
         ldjt.simulate(model, "obs Sick(p1, @0) = true;", steps=2)

@@ -65,7 +65,7 @@ def test_older_models_count_steps_from_one() -> None:
 
 def test_a_value_of_one_individual_beside_two_is_refused() -> None:
     table = pd.DataFrame({"t": [0], "P_1": "ann", "P_2": "=bob", "Old": True, "Meets": True})
-    with pytest.raises(ldjt.EvidenceError, match="'P_2' is filled.*'Old'"):
+    with pytest.raises(ldjt.EvidenceError, match=r"'P_2' is filled.*'Old'"):
         ldjt.run(ldjt.loads(MIXED), table)
 
 

@@ -13,8 +13,8 @@ from ldjt.learning.worlds.sites import Counting, Inversion, Numbers, choice_at
 from ldjt.plan.tables import Source, Table
 from ldjt.plan.weights import Array
 from ldjt.temporal.choice import Chooser
+from ldjt.temporal.precision import log_z_of, run_precisely
 from ldjt.temporal.settings import Job, Settings
-from ldjt.temporal.solve import log_z_of, run_precisely
 from ldjt.temporal.stages import Stage
 from ldjt.temporal.sweep import Sweep
 from ldjt.temporal.tape import PIECE_ENTRIES, Piece, Tape

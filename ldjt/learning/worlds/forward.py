@@ -109,7 +109,7 @@ class Forward:
 
     def walk(self, world: Assignment, after: Callable[[int], None]) -> None:
         """Fills the world, and calls `after` for each step once all that it reads has values."""
-        depth = max(self.job.rules.lags.values(), default=0)
+        depth = self.job.rules.depth
         for nodes, steps in self._legs:
             for step in steps:
                 for node in nodes:
