@@ -22,8 +22,8 @@ Test(X, t) ~ Bernoulli(if Sick(X, t) then {hit} else {alarm});
 """
 
 
-def epidemic(people, steps, *, stay=0.7, usual=0.1, raised=None, hit=0.85, alarm=0.04, seed=0):
-    """A model, and simulated tests of which a fifth are missing.
+def epidemic(people, steps, *, stay=0.7, usual=0.1, raised=None, hit=0.85, alarm=0.04, known=False):
+    """A model, and simulated tests of which a fifth are missing; if `known`, the outbreak too.
 
     The outbreak's effect shrinks as the cohort grows, so that it stays hidden. An obvious
     outbreak would make the narrowest window exact.
@@ -31,10 +31,12 @@ def epidemic(people, steps, *, stay=0.7, usual=0.1, raised=None, hit=0.85, alarm
     import pandas as pd
 
     raised = raised or round(usual + 0.5 / math.sqrt(people), 6)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     outbreak, sick = rng.random() < 0.3, rng.random(people) < 0.1
     tests = np.empty((steps, people), dtype=bool)
+    course = []
     for step in range(steps):
+        course.append(outbreak)
         tests[step] = rng.random(people) < np.where(sick, hit, alarm)
         outbreak = rng.random() < (0.8 if outbreak else 0.15)
         sick = rng.random(people) < np.where(sick, stay, raised if outbreak else usual)
@@ -43,7 +45,8 @@ def epidemic(people, steps, *, stay=0.7, usual=0.1, raised=None, hit=0.85, alarm
     frame = pd.DataFrame({"time": time, "person": names, "test": tests[time, person]})
     rates = {"stay": stay, "usual": usual, "raised": raised, "hit": hit, "alarm": alarm}
     model = ldjt.loads(MODEL.format(people=people, **rates))
-    return model, ldjt.read_evidence(model, frame)
+    frames = [frame, *[pd.DataFrame({"time": range(steps), "outbreak": course})] * known]
+    return model, ldjt.read_evidence(model, *frames)
 
 
 def work(people, steps=100):

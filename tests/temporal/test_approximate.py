@@ -2,13 +2,15 @@
 
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import oracle
 import pytest
 from helpers import problem_of
 
-from ldjt.errors import ImpossibleEvidenceError, LdjtError, QueryError, TooLargeError
+from ldjt.errors import EvidenceError, ImpossibleEvidenceError, LdjtError, QueryError, TooLargeError
+from ldjt.model.problem import Findings
 from ldjt.temporal.approximate import (
     fixed,
     open_stream,
@@ -51,7 +53,8 @@ random Boolean Local(Region, Timestep);
 Local(R, @0) ~ Bernoulli(0.3);
 """ + "".join(
     f"""parfactor Timestep t, Person X : X in {{{members}}}.
-    MultiArrayPotential[[7, 3, 4, 6, 5, 5, 1, 9]](Local({region}, t), Sick(X, t - 1), Sick(X, t));"""
+    MultiArrayPotential[[7, 3, 4, 6, 5, 5, 1, 9]]
+    (Local({region}, t), Sick(X, t - 1), Sick(X, t));"""
     for region, members in (("r1", "p1..p2"), ("r2", "p3..p4"))
 )
 ASKED = "query Sick(p1, @7); query Person X. Sick(X, @2); query Sick(p2, @10);"
@@ -85,6 +88,14 @@ MODELS = {
     Wet(t) ~ TabularCPD[[0.6, 0.4], [0.3, 0.7]](Outbreak(t));
     Blight(F, t) ~ {TWO_PARENTS}(Wet(t), Blight(F, t - 1));
     obs Blight(f1, @6) = true; query Wet(@2); query Blight(f2, @3);""",
+    "observed counts": EPIDEMIC
+    + CAUSES
+    + f"""type Farm; guaranteed Farm f[3]; random Boolean Blight(Farm, Timestep);
+    random Boolean Seen(Farm, Timestep);
+    Blight(F, t) ~ {TWO_PARENTS}(Outbreak(t), Blight(F, t - 1));
+    Seen(F, t) ~ TabularCPD[[0.9, 0.1], [0.2, 0.8]](Blight(F, t));
+    query Blight(f1, @2);"""
+    + "".join(f"obs #{{Farm F : Seen(F, @{step})}} = {step % 4};" for step in range(8)),
     "regions": PEOPLE
     + REGIONS
     + """Local(R, t) ~ TabularCPD[[0.8, 0.2], [0.15, 0.85]](Local(R, t - 1));
@@ -200,9 +211,9 @@ def test_learning_gets_a_schedule_with_a_report():
 
 
 def test_refusals():
-    job = job_of(cohort(CONTAGION, n=60, steps=8))
+    job = job_of(cohort(CONTAGION, n=40, steps=8))
     with pytest.raises(TooLargeError, match="Approximation does not apply"):
-        solve_approximately(job, [], Settings(), Window())
+        solve_approximately(job, [], Settings(memory=2**20), Window())
     with pytest.raises(LdjtError, match="exact fractions"):
         solve_approximately(job, [], Settings(exact=True), Window())
     far = cohort(EPIDEMIC, asked="query #{Person X : Sick(X, @0) & Sick(X, @7)};")
@@ -238,6 +249,7 @@ def test_impossible_evidence_is_found_through_the_window():
 @pytest.mark.usefixtures("no_grounding")
 def test_a_stream_widens_as_it_goes_and_can_be_restored():
     asked = "query Outbreak(@15); query Person X. Sick(X, @13); query Sick(p1, @18);"
+    asked += "query #{Person X : Sick(X, @14)};"
     problem, method = cohort(EPIDEMIC, steps=16, asked=asked), Window(1e-6)
     stream = open_stream(problem.structure, Settings(), 2, method)
     for step, findings in enumerate(steps_of(problem)):
@@ -254,6 +266,21 @@ def test_a_stream_widens_as_it_goes_and_can_be_restored():
     assert solution.approximate["window"] > 3
     assert grounding_error(problem, solution) <= solution.approximate["estimated_error"] < 1e-4
     assert twin.ask(problem.questions).approximate == pytest.approx(solution.approximate)
+
+
+@pytest.mark.usefixtures("no_grounding")
+def test_a_stream_stays_within_memory_and_survives_bad_evidence():
+    problem = cohort(EPIDEMIC, n=30, steps=8)
+    stream = open_stream(problem.structure, Settings(memory=200_000), 1, Window(1e-12))
+    for findings in steps_of(problem):
+        stream.observe(problem.structure, findings)
+    before = stream.log_z, stream.width
+    (rows,) = findings.rows
+    with pytest.raises(EvidenceError, match="contradicts"):
+        stream.observe(problem.structure, Findings((replace(rows, values=1 - rows.values),)))
+    assert (stream.log_z, stream.width) == before
+    report = stream.ask([]).approximate
+    assert (report["limited_by"], report["tolerance_met"]) == ("memory", False)
 
 
 def test_a_small_stream_is_exact():

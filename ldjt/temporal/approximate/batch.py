@@ -10,7 +10,7 @@ from ldjt.errors import LdjtError, TooLargeError
 from ldjt.model.problem import Question
 from ldjt.temporal import questions
 from ldjt.temporal.approximate.choice import WindowChooser, merges, narrowest, require_approximable
-from ldjt.temporal.approximate.estimate import counted_span, gap, remainder, report
+from ldjt.temporal.approximate.estimate import gap, needs_of, remainder, report
 from ldjt.temporal.approximate.methods import Method, TAMe, Window
 from ldjt.temporal.approximate.stepwise import solve_stepwise
 from ldjt.temporal.schedule import Schedule
@@ -63,36 +63,37 @@ class Plans:
 
     def widen(self, method: Window) -> tuple[Solution, list[Schedule]]:
         """Solves with wider and wider windows, until the tolerance is met or none fits."""
-        span = counted_span(self.asked, self.job.now, method.max_steps)
-        first = width = self.narrowest + 2 * span
-        last: Solution | None = None
+        extra, stride = needs_of(self.asked, self.job.now, method.max_steps)
+        first = self.narrowest + extra
+        best: tuple[Solution, list[Schedule]] | None = None
         gaps: list[float] = []
         limit = "max_steps"
-        for width in range(first, max(method.max_steps, first + 1) + 1):
+        for width in range(first, max(method.max_steps, first + stride) + 1, stride):
             if (schedules := self.windowed(width)) is None:
-                width, limit = width - 1, "memory"
+                limit = "memory"
                 break
             solution = self.solve(schedules)
             if not any(map(merges, schedules)):
                 return solution, schedules
-            if last is not None:
-                gaps.append(gap(solution, last))
-                log_z_gap = abs(solution.log_z - last.log_z)
-            last = solution
-            if gaps and remainder(gaps) <= method.tolerance:
-                break
-            # The narrower window's buffers go before the wider one's come.
-            schedules[0].planner.machines.clear()
-        if last is None or not gaps:
+            # These buffers go before a wider window's come.
+            for schedule in schedules:
+                schedule.planner.machines.clear()
+            if best is not None:
+                gaps.append(gap(solution, best[0]))
+                error, drift = remainder(gaps), abs(solution.log_z - best[0].log_z)
+                solution.approximate = report(
+                    method, width, error, drift and drift * error / gaps[-1]
+                )
+                if error <= method.tolerance:
+                    return solution, schedules
+            best = solution, schedules
+        if best is None or best[0].approximate is None:
             raise TooLargeError(
-                f"too large: a window of {width + 1} steps does not fit, and the error cannot be "
-                "estimated without it. What would help: raise --memory; use fewer individuals"
+                f"too large: a window of {width} steps does not fit, and the error cannot be "
+                "estimated without it. What would help: raise --memory; fewer individuals"
             )
-        error = remainder(gaps)
-        log_z_error = log_z_gap and log_z_gap * error / gaps[-1]
-        limited_by = limit if error > method.tolerance else None
-        last.approximate = report(method, width, error, log_z_error, limited_by=limited_by)
-        return last, schedules or self.windowed(width) or []
+        best[0].approximate["limited_by"] = limit
+        return best
 
 
 def solve_approximately(

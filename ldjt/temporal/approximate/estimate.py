@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,23 +64,31 @@ def remainder(gaps: Sequence[float]) -> float:
     return gaps[-1] * max(1.0, rate / (1 - rate))
 
 
-def counted_span(asked: Sequence[Question], now: int, max_steps: int) -> int:
-    """How far before a query's last step it counts atoms. The window must reach over that."""
-    widest = 0
+class Needs(NamedTuple):
+    """Queries need `extra` steps of window, and windows `stride` apart to show their error."""
+
+    extra: int = 0
+    stride: int = 1
+
+
+def needs_of(asked: Sequence[Question], now: int, max_steps: int) -> Needs:
+    """A count is read mid-window, so that each step on one side of it takes two of the width."""
+    needs = Needs()
     for question in asked:
         counted = list(references(item for item in question.items if isinstance(item, Tally)))
         at = question.when if isinstance(question.when, int) else now
         steps = [atom.step + at * atom.relative for atom in counted if atom.step is not None]
         span = max(questions.steps_of(question, at)) - min(steps) if steps else 0
-        if len(steps) < len(counted) or 2 * span + 2 > max_steps:
+        if len(steps) < len(counted) or (span and 2 * span + 3 > max_steps):
             raise QueryError(
                 f"{question.text} cannot be approximated: it counts atoms that are static or "
                 "many steps before its others, and a window would make the count's spread too "
                 "narrow; ask about each individual instead",
                 question.place,
             )
-        widest = max(widest, span)
-    return widest
+        if counted:
+            needs = Needs(max(needs.extra, 2 * span), 2)
+    return needs
 
 
 def report(
@@ -103,6 +111,7 @@ def report(
         "estimated_error": float(error),
         "estimated_log_z_error": float(log_z_error),
         "tolerance_met": bool(error <= window.tolerance),
+        "limited_by": None,
         "is_bound": False,
         **more,
     }

@@ -25,7 +25,7 @@ _CHEAP_STEP, _CHEAP_JOB = 2e-3, 1.0
 
 @dataclass(frozen=True)
 class _Trace:
-    """What has happened so far: whether a cause has waited or been merged, and TAMe's worst move."""
+    """Whether a cause has waited or been merged so far, and TAMe's largest move."""
 
     waited: bool = False
     windowed: bool = False
@@ -34,6 +34,8 @@ class _Trace:
 
 class FixedStream(Stream):
     """A stream with a window of one width, and with `tame` if that is given."""
+
+    replays_questions = False
 
     def __init__(
         self, structure: Structure, settings: Settings, lag: int | None, tame: TAMe | None

@@ -39,7 +39,7 @@ class TAMe:
     """Temporal approximate merging: groups whose beliefs are nearly equal become one.
 
     After `every` so many steps, groups are clustered by the cosine distance of their potentials,
-    those within about `radius` being neighbours. The clusters are merged if an analysis of
+    each within `radius` of its cluster's mean. The clusters are merged if an analysis of
     variance tells them apart at the level `significance`. A shared hidden cause is handled by
     `window`, whose tolerance is also the one that the estimated error is compared with.
     """

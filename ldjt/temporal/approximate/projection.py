@@ -117,7 +117,7 @@ def _families(
     """Eliminates one variable's whole history at a time, and keeps the conditional tables."""
     factors = [factor.renamed(numbering(factor.logvars)) for factor in factors]
     axes = _arguments(factors)
-    series = {axis: _series(axis, copies) for axis in axes}
+    series: dict[Axis, Hashable] = {axis: _series(axis, copies) for axis in axes}
     weighed = [Parfactor((), multinomials(c, c.n, c.r)) for c in axes if isinstance(c, Count)]
     neighbours: dict[Hashable, set[Hashable]] = {name: set() for name in series.values()}
     for factor in factors:

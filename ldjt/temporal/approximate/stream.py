@@ -13,7 +13,7 @@ from ldjt.lve.distinctions import references
 from ldjt.model.problem import Findings, Question, Structure
 from ldjt.plan.weights import Array
 from ldjt.temporal.approximate.choice import require_approximable
-from ldjt.temporal.approximate.estimate import counted_span, gap, report
+from ldjt.temporal.approximate.estimate import gap, needs_of, report
 from ldjt.temporal.approximate.fixed import FixedStream
 from ldjt.temporal.approximate.methods import Method, TAMe
 from ldjt.temporal.settings import Settings
@@ -24,6 +24,8 @@ from ldjt.temporal.stream import Stream
 _MARGIN = 0.5
 # The twin that judges TAMe has a radius this many times as large: four times, as an angle.
 _COARSER = 16
+# Widening doubles a step's memory, and the twins and a question's way back need their share.
+_HEADROOM = 12
 
 
 @dataclass(frozen=True)
@@ -127,8 +129,7 @@ class ApproximateStream(FixedStream):
         """What forbids a wider window, if anything."""
         if self.width >= self.window.max_steps:
             return "max_steps"
-        # The step at least doubles, and the twins need their share.
-        return "memory" if 2 * (1 + len(self.twins)) * self.bytes > self.settings.memory else None
+        return "memory" if _HEADROOM * self.bytes > self.settings.memory else None
 
     def ask(self, asked: Sequence[Question]) -> Solution:
         self._present()
@@ -142,10 +143,16 @@ class ApproximateStream(FixedStream):
         if not (windowed or trace.shift):
             return solution
         twins = {name: self._twin(name) for name in names}
-        extra = 2 * counted_span(asked, self.now, self.window.max_steps) if windowed else 0
-        if extra:
-            solution = self.twin(self.width + extra, self.tame).ask(asked)
-            twins = {name: each.twin(each.width + extra, each.tame) for name, each in twins.items()}
+        width = self.width
+        if windowed:
+            extra, stride = needs_of(asked, self.now, self.window.max_steps)
+            width += extra + stride - 1
+        if width > self.width:
+            solution = self.twin(width, self.tame).ask(asked)
+            twins = {
+                name: each.twin(width - stride * (name == "window"), each.tame)
+                for name, each in twins.items()
+            }
         others = {name: twin.ask(asked) for name, twin in twins.items()}
         gaps = {name: gap(solution, other) for name, other in others.items()}
         earliest, debts = min([self.now, *map(self._reach_of, asked)]), self.ledger.debts
@@ -156,7 +163,7 @@ class ApproximateStream(FixedStream):
         more = {"groups": self._groups(), "largest_shift": trace.shift} if self.tame else {}
         solution.approximate = report(
             self.method,
-            self.width + extra if windowed else None,
+            width if windowed else None,
             error,
             math.fsum([*drifts, *(drift for _, _, drift in debts)]),
             limited_by=self._limit() if error > self.window.tolerance else None,
