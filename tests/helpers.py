@@ -5,6 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 import os
+import random
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -29,6 +31,24 @@ from ldjt.temporal.solve import Posterior, Solution, job_of, solve
 def seeds(count: int) -> range:
     """`LDJT_TEST_SCALE=50` makes every random test try fifty times as many."""
     return range(round(count * float(os.environ.get("LDJT_TEST_SCALE", "1"))))
+
+
+def as_series(text: str, steps: int, seed: int) -> str:
+    """Repeats a random model's observations at nearly every step, so that plans are replayed."""
+    dice, lines = random.Random(seed), []
+    observed: set[str] = set()
+    for line in text.splitlines():
+        found = re.fullmatch(r"obs .*?\b([A-Z]\w*)\([^@]*(@\d+).*", line)
+        if found is None or found[1] in ("Given", "Reading"):
+            lines += [line] * (not line.startswith("closed") or "@" not in line)
+        elif (shape := line.replace(found[2], "@").partition("@")[0]) not in observed:
+            observed.add(shape)
+            for step in (step for step in range(steps) if dice.random() < 0.9):
+                moved = line.replace(found[2], f"@{step}")
+                for values in (["true", "false"], ["low", "mid", "high"], ["0", "1"]):
+                    moved = re.sub(f"= ({'|'.join(values)});", f"= {dice.choice(values)};", moved)
+                lines.append(moved)
+    return "\n".join(lines)
 
 
 def problem_of(text: str) -> Problem:

@@ -55,12 +55,13 @@ def export(problem: Problem, last: int, *, first_fastest: bool = False) -> Uai:
     factors = sorted(network.factors.items())
     values = tuple(problem.structure.predicates[name].values for name, _, _ in network.variables)
     lines = ["MARKOV", str(len(values)), _words(map(len, values)), str(len(factors))]
-    lines += [_words([len(scope), *sorted(scope, reverse=first_fastest)]) for scope, _ in factors]
+    lines += [_words([len(scope), *scope]) for scope, _ in factors]
     for scope, logs in factors:
         if np.abs(logs[np.isfinite(logs)]).max(initial=0) > 700:
             atoms = ", ".join(network.name(network.variables[i]) for i in scope)
             raise TooLargeError(f"a weight on {atoms} is beyond the doubles that UAI files hold")
-        lines += ["", str(logs.size), _words(np.exp(logs).ravel().tolist())]
+        weights = np.exp(logs).ravel("F" if first_fastest else "C")
+        lines += ["", str(logs.size), _words(weights.tolist())]
     return Uai("\n".join(lines) + "\n", tuple(map(network.name, network.variables)), values)
 
 

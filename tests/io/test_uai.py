@@ -74,6 +74,18 @@ def test_pyagrum_reads_it_and_agrees(tmp_path):
         np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("seed", seeds(10))
+def test_pyagrum_reads_each_table_as_meant(seed, tmp_path):
+    gum = pytest.importorskip("pyagrum")
+    model, path = loads(random_text(seed, kind="tfo2-ii", size=2)), tmp_path / "random.uai"
+    path.write_text(to_uai(model, now=2, first_fastest=True).text)
+    read = gum.loadMRF(str(path))
+    for scope, table in factors(to_uai(model, now=2).text):
+        factor = read.factor(set(scope))
+        axes = [int(name) for name in reversed(factor.names)]
+        np.testing.assert_allclose(factor.toarray().transpose(np.argsort(axes)), table, rtol=1e-6)
+
+
 def test_variables_have_names_and_states():
     network = to_uai(loads(EPIDEMIC), now=0)
     assert network.names == ("Outbreak(@0)", *(f"State(p{i}, @0)" for i in (1, 2, 3)))

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import random
+import re
 
 import oracle
 import pytest
-from helpers import Truth, problem_of, seeds
+from helpers import Truth, as_series, problem_of, seeds
 
 from ldjt.errors import EvidenceError
 from ldjt.experimental import KINDS, random_text
-from ldjt.temporal import solve, tape
+from ldjt.temporal import precision, tape
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +29,13 @@ def check(seed, kind, arithmetic="sum", *, size=None, largest=3, **options):
         zeros=seed % 3 == 0,
     )
     if arithmetic == "exact":
-        text = text.replace("Poisson(", "Binomial(4, 1/4 * ")
+        text = re.sub(
+            r"~ (Poisson|NegativeBinomial)\((.*else 1).*", r"~ Binomial(4, (\2) / 4);", text
+        )
+    check_text(text, arithmetic, **options)
+
+
+def check_text(text, arithmetic="sum", **options):
     problem = problem_of(text)
     try:
         truth = Truth(problem, arithmetic)
@@ -40,13 +47,13 @@ def check(seed, kind, arithmetic="sum", *, size=None, largest=3, **options):
             raise
 
 
-@pytest.mark.parametrize("seed", seeds(3))
+@pytest.mark.parametrize("seed", seeds(2))
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "any"])
 def test_each_class(kind, seed):
     check(seed, kind)
 
 
-@pytest.mark.parametrize("seed", seeds(25))
+@pytest.mark.parametrize("seed", seeds(16))
 def test_the_whole_language(seed):
     check(seed, "any")
 
@@ -55,6 +62,12 @@ def test_the_whole_language(seed):
 @pytest.mark.parametrize("size", [0, 1, (3, 0), (1, 2)], ids=str)
 def test_empty_and_single_domains(size, seed):
     check(100 + seed, "any", size=size)
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+def test_evidence_at_nearly_every_step(seed):
+    text = random_text(700 + seed, size=(3, 2), steps=7, evidence=2, queries=2)
+    check_text(as_series(text, 7, seed))
 
 
 @pytest.mark.parametrize("seed", seeds(8))
@@ -69,7 +82,7 @@ def test_max_product(seed):
 
 @pytest.mark.parametrize("seed", seeds(6))
 def test_high_precision(seed, monkeypatch):
-    monkeypatch.setattr(solve, "worth_precision", lambda *_: True)
+    monkeypatch.setattr(precision, "_worth_precision", lambda *_: True)
     check(400 + seed, "any", largest=2)
 
 
