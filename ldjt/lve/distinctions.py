@@ -30,6 +30,10 @@ def references(items: Iterable[Reference | Tally]) -> Iterator[Reference]:
         yield from item.atoms if isinstance(item, Tally) else (item,)
 
 
+def static_in(items: Iterable[Reference | Tally]) -> list[str]:
+    return [atom.predicate for atom in references(items) if atom.step is None]
+
+
 def relations_in(structure: Structure, findings: Findings) -> set[str]:
     """The predicates of several arguments whose unlisted atoms are false."""
     names = {closed.predicate for closed in findings.closed}

@@ -204,8 +204,9 @@ class FormulaWeights:
             for entry in table.flat:
                 if not precise.is_exact(entry):
                     raise ModelError(
-                        f"{self.layout.text} gives {float(entry):.6g}, which is not rational "
-                        "or has too many digits: exact mode needs fractions"
+                        f"{self.layout.text} gives {float(entry):.6g}, which is not rational, "
+                        "is computed through exp or log, or has too many digits: exact mode "
+                        "needs fractions"
                     )
                 if entry < 0:
                     raise ModelError(f"{self.layout.text} is negative: {float(entry):.6g}")

@@ -217,7 +217,7 @@ class Polynomial(Step):
         return self.n
 
     def footprint(self) -> int:
-        return self.size + 12 * self.shape[1]
+        return self.size + (2 + self.r + self.s // 2) * self.shape[1]
 
     def _batched(self, log_nanoseconds: float) -> float:
         return self.batch * math.exp(min(log_nanoseconds, 200.0))

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ldjt.errors import QueryError, TooLargeError
-from ldjt.lve.distinctions import references
+from ldjt.lve.distinctions import references, static_in
 from ldjt.lve.rules import Fixed, Rules, function_of
 from ldjt.model.members import Members
 from ldjt.model.problem import Findings, Mapped, Question, Reference, Structure, Tally, Template
@@ -99,7 +99,7 @@ def jobs(base: Job, questions: Sequence[Question]) -> Iterator[Job]:
     for kind, asked in kinds.items():
         rules = Rules(base.rules.original)
         probe = _add_probe(rules, kind)
-        static = {atom.predicate for atom in references(kind.items) if atom.step is None}
+        static = frozenset(static_in(kind.items))
         yield replace(
             base, rules=rules, questions=tuple(asked), probe=probe, held=base.held | static
         )

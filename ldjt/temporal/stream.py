@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ldjt.errors import EvidenceError, LdjtError, QueryError, TooLargeError
 from ldjt.limits import MAX_STEP
-from ldjt.lve.distinctions import references
+from ldjt.lve.distinctions import static_in
 from ldjt.lve.partition import Grain
 from ldjt.lve.rules import Rules
 from ldjt.model.problem import Findings, Question, Structure
@@ -62,6 +62,8 @@ class State:
     rules: Rules
     marks: tuple[Mark, ...]
     journal: Journal
+    # The static predicates that the messages keep, since later steps may need them.
+    held: frozenset[str]
     ahead: Ahead | None = None
 
 
@@ -78,7 +80,9 @@ class Stream:
     def __init__(self, structure: Structure, settings: Settings, lag: int | None = None) -> None:
         self.settings, self.lag = settings, lag
         self.growing = any(population.open for population in structure.populations.values())
-        self._state = State(Rules(structure), (self._start,), Journal())
+        rules = Rules(structure)
+        held = frozenset() if lag is None else rules.static
+        self._state = State(rules, (self._start,), Journal(), held)
         self._route: Route | None = None
         self._forget()
 
@@ -111,6 +115,8 @@ class Stream:
         entry, now = Entry.of(structure, findings), self.now
         if structure is not state.rules.original:
             state = self._restarted(state, structure)
+        if counted := _counted_statics([entry]) - state.held:
+            state = replace(state, marks=(self._start,), held=state.held | counted)
         if entry.first < now:
             state = self._rewound(state, entry)
         state = replace(state, journal=state.journal.with_entry(entry), ahead=None)
@@ -201,9 +207,7 @@ class Stream:
         askings = questions.askings(question, now, first)[:1].tolist()
         steps = [*askings, *(step for at in askings for step in questions.steps_of(question, at))]
         if self.lag is None:
-            return (
-                0 if any(a.step is None for a in references(question.items)) else min([now, *steps])
-            )
+            return 0 if static_in(question.items) else min([now, *steps])
         if (step := min([now, *steps])) < now - self.lag:
             raise QueryError(
                 f"{question.text} needs step {step + first}, but at step {now + first} a lag of "
@@ -230,7 +234,7 @@ class Stream:
                 )
         if self._mark_before(state, 0) is None:
             raise EvidenceError("a known map cannot be extended once step 0 is beyond the lag")
-        return State(Rules(structure), (self._start,), state.journal)
+        return State(Rules(structure), (self._start,), state.journal, state.held)
 
     def _rewound(self, state: State, entry: Entry) -> State:
         structure, now = state.rules.original, self.now
@@ -269,7 +273,7 @@ class Stream:
         marks = self._thinned((*marks[:-1], Mark(self.merged(last.checkpoint), last.weight)), now)
         depth = state.rules.depth
         kept_from = 0 if self.lag is None or self.growing else marks[0].step - depth
-        return State(state.rules, marks, state.journal.moved(now - depth, kept_from))
+        return State(state.rules, marks, state.journal.moved(now - depth, kept_from), state.held)
 
     def _thinned(self, marks: tuple[Mark, ...], now: int) -> tuple[Mark, ...]:
         if self.lag is not None:
@@ -284,8 +288,7 @@ class Stream:
     def _job(self, state: State, mark: Mark, last: int, inputs: int) -> Job:
         rules = state.rules
         findings = state.journal.window(rules.original, mark.step - rules.depth, last, inputs)
-        held = frozenset() if self.lag is None else rules.static
-        return Job(rules, findings, last, origin=mark.checkpoint, onward=True, held=held)
+        return Job(rules, findings, last, origin=mark.checkpoint, onward=True, held=state.held)
 
     def _run(self, state: State, last: int) -> Ahead:
         """Works out the steps from the latest mark to `last`."""
@@ -379,9 +382,18 @@ class Stream:
             tuple(Entry.of(rules.original, reader.value(each)) for each in state["evidence"][name])
             for name in ("live", "past")
         )
-        self._state = State(rules, tuple(marks), Journal(live, past))
+        self._state = State(
+            rules,
+            tuple(marks),
+            Journal(live, past),
+            self._state.held | _counted_statics(live + past),
+        )
         if route := state["route"]:
             grains = tuple((domain, Grain[name]) for domain, name in route["grains"].items())
             self._route = Route(
                 grains, frozenset(route["history"]), route["unrolled"], route["within"]
             )
+
+
+def _counted_statics(entries: Iterable[Entry]) -> frozenset[str]:
+    return frozenset(static_in(each.tally for entry in entries for each in entry.findings.counts))

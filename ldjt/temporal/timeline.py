@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from ldjt.lve.distinctions import static_in
 from ldjt.lve.observations import UNSEEN, Observations
 from ldjt.lve.rules import Rules
 from ldjt.lve.shapes import STATIC
@@ -53,6 +54,13 @@ class Timeline:
         fixed = {0, 1}
         for members in self._steps[: rules.first_optional]:
             fixed.update(members.edges, (edge - 1 for edge in members.edges[-1:]))
+        # An observed count may read a static atom, which must then last until that step.
+        self._counted = [
+            (name, int(steps[-1]))
+            for tally, (steps, _) in observations.counts.items()
+            for name in static_in([tally])
+        ]
+        fixed.update(last for _, last in self._counted)
         self._fixed = sorted(fixed)
         self._parfactors: dict[int, tuple[tuple[int, ...], dict[str, int]]] = {}
         changes = set(fixed)
@@ -106,6 +114,7 @@ class Timeline:
         if period not in self._parfactors:
             own = list(enumerate(self._steps[: self.rules.first_optional]))
             reach = dict.fromkeys(sorted(self.held), 1)
+            reach.update((name, 1) for name, last in self._counted if step < last)
             for number, steps in own:
                 if steps and step < steps.edges[-1] - 1:
                     _extend(reach, self.rules.reaches[number])

@@ -122,6 +122,19 @@ def test_replayed_questions_equal_standing_queries():
     assert np.concatenate(found) == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.parametrize("lag", [None, 1])
+def test_a_count_may_test_a_static_atom(lag):
+    online = Online(ALONE + "random Boolean Frail(Person); Frail(X) ~ Bernoulli(0.2);", 3, lag)
+    online.observe("Test(p1, @1) = true")
+    online.observe("#{Person X : Frail(X) & Test(X, @2)} = 1")
+    online.reopen()
+    online.observe("#{Person X : Frail(X) & Test(X, @4)} = 2")
+    problem = online.problem("Frail(p1)")
+    expected = oracle.answer(problem, problem.questions[0], 4)
+    assert online.ask("Frail(p1)") == pytest.approx(expected, abs=1e-12)
+    assert online.batch("Frail(p1)")[1] == pytest.approx(expected, abs=1e-12)
+
+
 def test_a_lag_bounds_what_is_kept():
     online, sizes = Online(ALONE, 1, lag=2), []
     for step in range(60):
