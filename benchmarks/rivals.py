@@ -1,0 +1,92 @@
+"""What a user would run instead, each as a whole process that reads a table and prints log Z.
+
+python benchmarks/rivals.py NAME TABLE PEOPLE
+"""
+
+import sys
+
+import numpy as np
+
+
+def specialist(path, n):
+    """A filter written for the epidemic model alone: dense binomial matrices and BLAS.
+
+    Moving a count through a 2 × 2 table is two thinnings, one of each side.
+    """
+    from scipy.special import gammaln
+
+    counts = np.arange(n + 1)
+    factorials = gammaln(counts + 1.0)
+    lost = np.subtract.outer(counts, counts)
+    ways = factorials[:, None] - factorials - factorials[np.abs(lost)]
+
+    def thinning(p):
+        logs = ways + counts * np.log(p) + lost * np.log1p(-p)
+        # Subnormal numbers would slow BLAS down.
+        return np.exp(logs, out=np.zeros_like(logs), where=(lost >= 0) & (logs > -345))
+
+    def both_ways(stay, enter):
+        return thinning((stay - enter) / (1 - enter)), thinning(1 - enter)
+
+    moves = [both_ways(0.7, 0.11), both_ways(0.7, 0.1)]
+    detected, spared = both_ways(0.85, 0.04)
+    prior = np.exp(ways[n] + counts * np.log(0.1) + counts[::-1] * np.log(0.9))
+    belief, log_z = np.stack([0.3 * prior, 0.7 * prior]), 0.0
+    for step, positives in np.loadtxt(path, dtype=int, delimiter=",", skiprows=1):
+        if step:
+            belief = np.array([[0.8, 0.2], [0.15, 0.85]]).T @ belief
+            for row, (first, second) in zip(belief, moves, strict=True):
+                row[::-1] = np.flip(row @ first).copy() @ second
+        belief *= detected @ np.flip(spared[:, n - positives]).copy()
+        total = belief.sum()
+        belief, log_z = np.where(belief > 1e-150 * total, belief / total, 0), log_z + np.log(total)
+    return log_z
+
+
+def hmmlearn(path, n):
+    import pandas as pd
+    from hmmlearn.hmm import CategoricalHMM
+
+    chain = CategoricalHMM(n_components=2, implementation="scaling")
+    chain.startprob_ = np.array([0.9, 0.1])
+    chain.transmat_ = np.array([[0.9, 0.1], [0.3, 0.7]])
+    chain.emissionprob_ = np.array([[0.96, 0.04], [0.15, 0.85]])
+    results = pd.read_csv(path)[["test"]].to_numpy()
+    return chain.score(results, np.full(n, len(results) // n))
+
+
+def pyagrum(path, n):
+    """The epidemic as a two-slice Bayesian network with a node for each person."""
+    import pyagrum
+    from pyagrum import ktbn
+
+    network = ktbn.KTBN(2)
+
+    def add(name, first, later, parents):
+        network.addTemporal(pyagrum.LabelizedVariable(name, name, 2))
+        for step, chance in enumerate((first, later)):
+            own = [f"{parent}[{step - lag}]" for parent, lag in parents if lag <= step]
+            own = own[: np.ndim(chance)]
+            for parent in own:
+                network.addArc(parent, f"{name}[{step}]")
+            for values in np.ndindex(np.shape(chance)):
+                p = float(np.asarray(chance)[values])
+                network.cpt(f"{name}[{step}]")[dict(zip(own, values, strict=True))] = [1 - p, p]
+
+    add("Outbreak", 0.3, [0.15, 0.8], [("Outbreak", 1)])
+    for person in range(n):
+        sick = f"Sick{person}"
+        add(sick, 0.1, [[0.1, 0.11], [0.7, 0.7]], [(sick, 1), ("Outbreak", 0)])
+        add(f"Test{person}", [0.04, 0.85], [0.04, 0.85], [(sick, 0)])
+    results = np.loadtxt(path, dtype=int, delimiter=",", skiprows=1, usecols=2).reshape(n, -1)
+    inference = ktbn.KTBNInference(network)
+    inference.addTarget("Outbreak")
+    seen = {f"Test{who}[{step}]": int(value) for (who, step), value in np.ndenumerate(results)}
+    inference.addObservations(seen)
+    inference.makeInference(results.shape[1])
+    return inference.logObservationProbability()
+
+
+if __name__ == "__main__":
+    name, table, people = sys.argv[1:]
+    print(float(globals()[name](table, int(people))))

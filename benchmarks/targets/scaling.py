@@ -1,0 +1,81 @@
+"""How time grows with the population, the steps, the strata and what is asked."""
+
+import numpy as np
+import workloads as w
+from measure import Ratio, python, seconds, time_ratio
+
+import ldjt
+from ldjt.model.resolve import resolve
+from ldjt.temporal.choice import Chooser
+from ldjt.temporal.settings import Settings
+from ldjt.temporal.solve import job_of
+
+
+def ratio_population():
+    asked = ["Outbreak(@500)", "Sick(p1, @999)", "Outbreak(@1005)"]
+    large, small = (w.job(w.model(w.BYSTANDERS, n), w.results(3, 1000), asked) for n in (10**9, 10))
+    yield time_ratio("No counting: n = 10⁹ / n = 10", large, small, repeats=15, at_most=1.2)
+
+
+def ratio_steps():
+    model = w.model(w.EPIDEMIC, 1000)
+    long, short = (w.job(model, w.totals(1000, steps), ["Outbreak(@0)"]) for steps in (5000, 500))
+    yield time_ratio("5,000 steps / 500 steps, with hindsight", long, short, at_most=11)
+
+
+def ratio_counted_step():
+    def step(n):
+        model = w.model(w.EPIDEMIC, n)
+        runs = [w.job(model, w.totals(n, 40)) for _ in range(3)]
+        return min(run().statistics["running_seconds"] for run in runs) / 40
+
+    large, small = step(10**5), step(10**4)
+    what = "A counted Boolean step: n = 10⁵ / n = 10⁴"
+    yield Ratio(what, large / small, at_most=40, detail=f"{large:.3g} s / {small:.3g} s")
+
+
+def ratio_smoothing():
+    model, frame = w.model(w.ALONE, 100_000), w.results(100_000, 20)
+    everything = w.job(model, frame, [f"Person X. Sick(X, @{step})" for step in range(20)])
+    what = "Every smoothed marginal of 100,000 people by 20 steps / log Z alone"
+    yield time_ratio(what, everything, w.job(model, frame), at_most=5)
+
+
+def ratio_sites():
+    many, few = (w.job(*w.sites(count), ["Fault(s1, @3)"]) for count in (400, 40))
+    yield time_ratio("400 sites / 40 sites", many, few, at_most=12)
+
+
+def ratio_formula(n=500):
+    sick = np.arange(n, -1, -1) / n
+    falls = 1 - 0.98 * np.exp(-np.outer([0.45, 0.3], sick))
+    chance = np.stack([np.full_like(falls, 0.7), falls], axis=-1)
+    entries = ", ".join(f"[{p:.15f}, {1 - p:.15f}]" for p in chance.ravel())
+    parents = "Outbreak(t), #(Person Y)[Sick(Y, t - 1)], Sick(X, t - 1)"
+    twin = f"{w.PEOPLE}{w.OUTBREAK} Sick(X, t) ~ TabularCPD[{entries}]({parents});"
+    runs = [
+        w.job(w.model(text, n), w.totals(n, 40), ["Outbreak(@5)"]) for text in (w.CONTAGION, twin)
+    ]
+    assert abs(runs[0]().log_z - runs[1]().log_z) < 1e-8
+    yield time_ratio("A formula model / its table twin", *runs, repeats=9, at_most=1.2)
+
+
+def ratio_planning():
+    problem = resolve(w.wide())
+    (planning,) = seconds(lambda: Chooser(job_of(problem, 100), Settings()).choose())
+    code = "import time; t = time.perf_counter(); import numpy; print(time.perf_counter() - t)"
+    importing = min(float(python(code)) for _ in range(5))
+    detail = f"{planning:.3g} s / {importing:.3g} s"
+    yield Ratio("Planning 50 parfactors / importing NumPy", planning / importing, None, 5, detail)
+
+
+def ratio_threads():
+    run = w.job(w.model(w.EPIDEMIC, 10**5), w.totals(10**5, 40))
+
+    def on(threads):
+        ldjt.set_threads(threads)
+        return min(run().statistics["running_seconds"] for _ in range(3))
+
+    one, two = on(1), on(2)
+    what = "One thread / two: a whole filter at n = 10⁵"
+    yield Ratio(what, one / two, detail=f"{one:.3g} s / {two:.3g} s")
