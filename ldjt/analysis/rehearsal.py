@@ -29,7 +29,7 @@ _EFFORT = 100_000
 
 
 class Unbounded(Exception):
-    """The α message grows with every step; `stage` is the last that was planned."""
+    """PRVs stay in the α message for ever longer; `stage` is the last that was planned."""
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
@@ -63,15 +63,16 @@ class Rehearsal:
 
     def forward(self, planner: Planner) -> list[tuple[Situation, Stage]]:
         """Steps of every kind, each until the α message repeats its shape."""
-        patience = 2 * self.timeline.depth + 8
+        # With bounded lags there are finitely many shapes, so one recurs.
+        longest = 2 * self.timeline.depth + 5
         last = max(step for step in self.timeline.changes if step < MAX_STEP - 1)
         message, planned = planner.empty, []
-        for situation, start, stop in self.timeline.runs(0, last + 2 * patience + 2, 0):
+        for situation, start, stop in self.timeline.runs(0, last + _EFFORT, 0):
             seen: set[Message] = set()
             while message not in seen and len(seen) < stop - start:
                 seen.add(message)
                 stage = planner.step(message, situation, None)
-                if len(seen) > patience:
+                if any(prv.lag > longest for g in stage.after.factors for prv in g.prvs):
                     raise Unbounded(stage)
                 planned.append((situation, stage))
                 message = stage.after

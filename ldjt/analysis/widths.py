@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ldjt.analysis.rehearsal import Rehearsal, Unbounded
+from ldjt.analysis.rehearsal import Rehearsal
 from ldjt.ljt.passing import Calibration
 from ldjt.ljt.vertices import Cluster, Vertex, vertex_of
 from ldjt.lve.budget import OverBudget
@@ -31,7 +31,7 @@ def prepared_trees(rehearsal: Rehearsal) -> tuple[Trees, Width | None]:
     passes = Passes(rehearsal.shatterer(), rehearsal.route, Options(), math.inf, plain)
     try:
         passes.settle(functools.partial(_ask_everything, rehearsal, passes))
-    except (OverBudget, Stuck, Unbounded):
+    except (OverBudget, Stuck):
         return plain, None
     return passes.trees, _width(passes.calibrations)
 

@@ -65,6 +65,15 @@ def test_no_class_admits_listed_tuples_or_counted_pairs(statement):
     assert ldjt.explain(model_of([CHAIN], 2, statement)).classes == ()
 
 
+def test_a_message_may_take_many_steps_to_settle():
+    lines = [f"random Boolean V{i}(Timestep);" for i in range(15)]
+    lines += [
+        f"parfactor Timestep t. MultiArrayPotential[[1, 2, 3, 4]](V{i and i - 1}(t - 1), V{i}(t));"
+        for i in range(15)
+    ]
+    assert ldjt.explain(ldjt.loads("".join(lines))).liftable
+
+
 def test_pruning_and_an_empty_domain_hide_no_fault():
     model = ldjt.loads(
         "type Person; random Boolean G(Timestep); random Boolean R(Person, Person, Timestep);"
