@@ -20,4 +20,5 @@ with ldjt.example("fleet-simulated.csv").open() as file:
         if fault > 0.9:
             alarms.append(shift)
 
-print("In hindsight:", *(f"{engine.ask(Fault(shift))[True]:.2f}" for shift in range(engine.now)))
+hindsight = engine.ask_all(*(Fault(shift) for shift in range(engine.now + 1)))
+print("In hindsight:", *(f"{answer[True]:.2f}" for answer in hindsight))
