@@ -101,7 +101,7 @@ def tame(grid):
         reports = [each.approximate for each in solutions]
         trade_off(
             top,
-            [f"radius {each['radius']:.0e}: {each['groups']} groups" for each in reports],
+            [f"{each['groups']} groups" for each in reports],
             seconds,
             [gap(each, exact) for each in solutions],
             [each["estimated_error"] for each in reports],
