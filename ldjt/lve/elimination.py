@@ -31,13 +31,15 @@ from ldjt.plan.weights import multinomials
 class Options:
     """`maximum` plans for max-product, and `exact` for numbers that need no scaling.
 
-    Without `transitions`, histograms move by the paper's operators alone.
+    Without `transitions`, histograms move by the paper's operators alone. With `by_fill`,
+    ground atoms go in the order of the edges that they add, not of their tables' sizes.
     `watched` PRVs (at lag 0) keep their groups apart, so that each group's marginal can be read.
     """
 
     maximum: bool = False
     exact: bool = False
     transitions: bool = True
+    by_fill: bool = False
     watched: frozenset[Atom] = field(default_factory=frozenset)
 
 

@@ -23,6 +23,8 @@ from ldjt.plan.weights import ones
 
 # No table has this many axes, so eliminating a PRV with more neighbours is not even tried.
 _WIDEST = 64
+# In an order by fill, a new edge is priced as this many nanoseconds.
+_FILL = 1000.0
 
 
 class TooLarge(Exception):
@@ -181,6 +183,8 @@ class _Search:
         elif all(_plain(prv, factor) for factor in factors):
             lengths = steps.lengths_of(factor.tensor for factor in factors)
             work = steps.contraction_work(size_of(lengths.values()), min(len(factors), 3))
+            if self.options.by_fill and not prv.logvars and len(lengths) > 2:
+                work = _FILL * (1 + self._fill(prv)) + math.log(work)
         elif elimination := self._try(prv):
             work = elimination.work
             within = not counted_within([elimination.site.result]) <= counted_within(factors)
@@ -189,6 +193,15 @@ class _Search:
         ticket = next(self.tickets)
         self.offers[prv] = ticket, elimination
         heapq.heappush(self.heap, (within, work, ticket, prv))
+
+    def _fill(self, prv: Atom) -> int:
+        """How many pairs of its neighbours share no parfactor yet."""
+        around = self._neighbours(prv)
+        self.budget.spend(len(around) / 4)
+        return sum(len(around - self._neighbours(other)) for other in around) // 2
+
+    def _neighbours(self, prv: Atom) -> set[Atom]:
+        return {other for factor in self.holders.get(prv, ()) for other in factor.prvs}
 
     def _hopeless(self, prv: Atom) -> int:
         """The least size of its table if that is plainly past the limit, or else 0."""

@@ -48,7 +48,11 @@ def _repeated(counts: Tensor, batch: dict[Axis, int]) -> Tensor:
     rows, r = size_of(batch.values()), counts.shape[-1]
     own = size_of(counts.shape)
     return steps.derived(
-        counts, Role.INDEX, (rows, r), lambda made: np.tile(made.reshape(-1, own), rows * r // own)
+        counts,
+        Role.INDEX,
+        (rows, r),
+        lambda made: np.tile(made.reshape(-1, own), rows * r // own),
+        "repeated",
     )
 
 
@@ -72,7 +76,13 @@ def _expanded(
 
 def _every_histogram(axis: Axis, n: int, r: int) -> Tensor:
     shape = (histogram_count(n, r), r)
-    return source(Role.INDEX, (axis, _CELL), shape, lambda _: _core.histograms(n, r))
+    return source(
+        Role.INDEX,
+        (axis, _CELL),
+        shape,
+        lambda _: _core.histograms(n, r),
+        origin=("histograms", n, r),
+    )
 
 
 def transition(

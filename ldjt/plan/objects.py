@@ -17,11 +17,12 @@ from ldjt.plan import steps
 from ldjt.plan.arithmetic import Arithmetic, Routine, Row
 from ldjt.plan.cost import last_uses
 from ldjt.plan.steps import Step
-from ldjt.plan.tables import Axes, Source, Table, Tensor, histogram_count
-from ldjt.plan.weights import AllMultinomials, Array, Quantity, mapped
+from ldjt.plan.tables import Axes, Role, Source, Table, Tensor, histogram_count
+from ldjt.plan.weights import AllMultinomials, Array, Multinomials, Quantity, mapped
 
 # Enough for a rounding error raised to 10**60 to stay below that of a double.
 _BITS = 256
+_DIGITS_PER_BIT = math.log10(2)
 _LARGER = np.frompyfunc(max, 2, 1)
 
 
@@ -163,11 +164,17 @@ class Exact(_Objects):
     zero, one = gmpy2.mpq(0), gmpy2.mpq(1)
     plus, times = np.add, np.multiply
 
+    def __init__(self, context: Any, memory: float = math.inf) -> None:
+        super().__init__(context)
+        self.memory = memory
+
     def weights(self, quantity: Quantity) -> Array:
+        if isinstance(quantity, Multinomials | AllMultinomials):
+            bits = np.maximum(quantity.logs(), 0) / math.log(2)
+            self._check(float(bits.max()), float(bits.sum() / max(bits.max(), 1)))
         return quantity.fractions()
 
     def raised(self, base: Any, exponent: int) -> Any:
-        _check_digits((_bits(base) - 1) * int(exponent))
         return base ** int(exponent)
 
     def over(self, dividend: Any, divisor: Any) -> Any:
@@ -180,9 +187,29 @@ class Exact(_Objects):
         return dividend / divisor
 
     def compute(self, step: Step, value: Callable[[Table], Array]) -> Array:
-        result = super().compute(step, value)
-        _check_digits(max(map(_bits, result), default=0))
-        return result
+        """GMP ends the process when memory runs out, so sizes are checked beforehand."""
+        sizes = [
+            max(map(_bits, value(table)), default=1) - 1
+            for table in step.inputs
+            if not isinstance(table, Source) or table.role is Role.WEIGHT
+        ]
+        bits = float(max(sizes) if isinstance(step, steps.Add | steps.Divide) else sum(sizes))
+        if isinstance(step, steps.Polynomial):
+            bits += step.n * (sizes[-1] + 1)
+        elif isinstance(step, steps.Power):
+            bits *= min(step.bound, float(value(step.inputs[1]).sum()))
+        held = step.footprint() if isinstance(step, steps.Polynomial) else step.terms()
+        self._check(bits, 1 if isinstance(step, steps.Gather) else held)
+        return super().compute(step, value)
+
+    def _check(self, bits: float, count: float) -> None:
+        _check_digits(bits)
+        if bits * count / 8 > self.memory / 3:
+            raise TooLargeError(
+                f"exact arithmetic would need {count:,.0f} numbers of {bits * _DIGITS_PER_BIT:,.0f} "
+                "digits at once, which passes the memory limit; use smaller domains, raise "
+                "--memory, or leave out --exact"
+            )
 
     def total(self, weights: Array) -> Any:
         # Whole products first and one gcd at the end.
@@ -199,8 +226,8 @@ def _bits(fraction: Any) -> int:
     return int(max(fraction.numerator.bit_length(), fraction.denominator.bit_length()))
 
 
-def _check_digits(bits: int) -> None:
-    digits = bits * math.log10(2)
+def _check_digits(bits: float) -> None:
+    digits = bits * _DIGITS_PER_BIT
     if digits > limits.MAX_EXACT_DIGITS:
         raise TooLargeError(
             f"exact arithmetic would need numbers of {digits:.3g} digits or more, and the limit "

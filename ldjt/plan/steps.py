@@ -251,6 +251,7 @@ class Expand(Polynomial):
             Role.INDEX,
             (batch, r, r),
             lambda whole: whole.reshape(-1, 1, r) - np.eye(r, dtype=np.int64),
+            "one fewer",
         )
         partial = self._matrix_adjoint(gradient, lambda copies: Expand(fewer, copies, self.n - 1))
         yield matrices.table, product([partial, as_weights(counts)]).table
@@ -307,8 +308,13 @@ def _one_more(n: int, r: int, axis: Axis) -> Tensor:
     )
 
 
-def derived(numbers: Tensor, role: Role, shape: Shape, convert: Callable[[Any], Any]) -> Tensor:
-    """Another source, made from the numbers of an index or of exponents."""
+def derived(
+    numbers: Tensor, role: Role, shape: Shape, convert: Callable[[Any], Any], how: str = ""
+) -> Tensor:
+    """Another source, made from the numbers of an index or of exponents.
+
+    Those made from the same origin, with the same shape and the same `how`, are shared.
+    """
     table = numbers.table
     assert isinstance(table, Source)
     return source(
@@ -317,6 +323,7 @@ def derived(numbers: Tensor, role: Role, shape: Shape, convert: Callable[[Any], 
         shape,
         lambda context: convert(np.asarray(table.make(context))),
         constant=table.constant,
+        origin=(how, table.origin, shape) if how and table.origin else None,
     )
 
 

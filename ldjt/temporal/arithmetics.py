@@ -17,7 +17,11 @@ def arithmetic_for(
         return Doubles(context, maximum=settings.maximum)
     from ldjt.plan.objects import Exact, Precise
 
-    return Exact(context) if settings.exact else Precise(context, maximum=settings.maximum)
+    return (
+        Exact(context, settings.memory)
+        if settings.exact
+        else Precise(context, maximum=settings.maximum)
+    )
 
 
 def machine_for(schedule: Schedule, *, precise: bool = False) -> Machine:

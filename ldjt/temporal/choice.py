@@ -238,7 +238,13 @@ class Chooser:
         watched = frozenset(
             each.prv for found, _ in subjects.values() for each in found if each.prv
         )
-        options = Options(settings.maximum, settings.exact, settings.route != "printed", watched)
+        options = Options(
+            maximum=settings.maximum,
+            exact=settings.exact,
+            transitions=settings.route != "printed",
+            by_fill=route.sparse,
+            watched=watched,
+        )
         key = job.rules, route, layout, options
         planner = self.planners.get(key) or self.make_planner(shatterer, route, options)
         self.planners[key] = self._tried[route] = planner

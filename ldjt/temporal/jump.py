@@ -12,6 +12,7 @@ import numpy as np
 from ldjt.lve.shapes import Logvar
 from ldjt.plan import steps
 from ldjt.plan.arithmetic import Arithmetic
+from ldjt.plan.gradient import descendants
 from ldjt.plan.tables import Slot, Source, Table, Tensor, ancestry, size_of
 from ldjt.plan.weights import Array, Plain
 from ldjt.temporal.stages import Stage
@@ -24,7 +25,10 @@ def _moving(stage: Stage) -> dict[int, tuple[int, int]] | None:
     if stage.before is not stage.after:
         return None
     slots = stage.before.slots
-    moving = [number for number, table in enumerate(stage.raw) if not table.constant]
+    # Constant tables have settled after one step, and those made from them alone after two.
+    unsettled = [slot for slot, table in zip(slots, stage.raw, strict=True) if not table.constant]
+    reached = descendants(ancestry(stage.raw), unsettled)
+    moving = [number for number, table in enumerate(stage.raw) if table in reached]
     follows: dict[Table, int] = {slots[number]: number for number in moving}
     for table in ancestry(stage.raw, varying=True):
         if isinstance(table, Source) and not table.constant:
@@ -35,14 +39,13 @@ def _moving(stage: Stage) -> dict[int, tuple[int, int]] | None:
             if len(followed) > 1 or not first_only or not isinstance(table, _LINEAR):
                 return None
             follows[table] = follows[followed[0]]
-    if any(follows.get(stage.raw[number], number) != number for number in moving):
+    if any(follows.get(stage.raw[number]) != number for number in moving):
         return None
     found = {}
-    for number in (number for number in moving if stage.raw[number] in follows):
+    for number in moving:
         tensor = stage.before.factors[number].tensor
         groups = size_of(n for axis, n in tensor.lengths() if isinstance(axis, Logvar))
         found[number] = groups, tensor.table.size // groups
-    # A table that follows only constant ones has settled: it is left as it is.
     return found
 
 

@@ -53,9 +53,15 @@ def obstacles(stage: Stage) -> list[Atom]:
 def refusal(job: Job, settings: Settings, failures: Sequence[Failure]) -> TooLargeError:
     reasons = [failure.reason for failure in failures]
     whole = [float(reason.args[0]) for reason in reasons if isinstance(reason, MemoryError)]
-    tables = [24.0 * reason.entries for reason in reasons if isinstance(reason, TooLarge)]
+    tables = [
+        settings.memory / settings.limit * reason.entries
+        for reason in reasons
+        if isinstance(reason, TooLarge)
+    ]
     slow = [f.schedule.seconds for f in failures if f.schedule and f.schedule.seconds > MAX_SECONDS]
     cause, remedies = _diagnosis(job, failures)
+    # The approximations serve marginals, not whole worlds.
+    remedies = [each for each in remedies if settings.prune or "--approximate" not in each]
     limit = f"the memory limit is {amount(settings.memory)}"
     if slow:
         outcome = f"would take about {min(slow) / 86_400:.3g} days, and the limit is one day"
@@ -99,10 +105,15 @@ def _diagnosis(job: Job, failures: Sequence[Failure]) -> tuple[str, list[str]]:
             *["fewer steps"] * bool(lasting),
             f"evidence on all of {prv.predicate}",
         ]
-    _, schedule, reason = failures[0]
+    route, schedule, reason = failures[0]
     waiting = [*(prv for stage in stages for prv in stage.delayed), *stuck]
     waiting += [reason.prv] if isinstance(reason, TooLarge) else []
     approximate = "--approximate, if a shared hidden cause couples the individuals"
+    if waiting and route.sparse:
+        cause = (
+            f"the observed relations tie too many hidden atoms of {spelled(waiting[0])} together"
+        )
+        return cause, ["fewer facts", "fewer steps", "evidence on more of those atoms"]
     partitions = schedule.observations.partitions.values() if schedule else ()
     unlike = max(partitions, key=lambda partition: len(partition.sizes), default=None)
     if waiting and unlike and len(unlike.sizes) > 1:

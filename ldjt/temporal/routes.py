@@ -68,10 +68,10 @@ def candidates(
     ]
     if sparse:
         layouts += [replace(layout, sparse=False) for layout in layouts]
-    layouts.sort(key=lambda layout: len(layout.ground))
+    layouts.sort(key=_tier)
     if choice == "ground" and any(layout.ground for layout in layouts):
         layouts = [layout for layout in layouts if layout.ground]
-    for _, alike in itertools.groupby(layouts, key=lambda layout: len(layout.ground)):
+    for _, alike in itertools.groupby(layouts, key=_tier):
         routes = list(alike)
         if named:
             routes += [replace(route, named=True) for route in routes if not route.ground]
@@ -84,6 +84,10 @@ def candidates(
             yield from (replace(route, within=True) for route in routes if temporal and relational)
         if choice == "unrolled" or (temporal and choice == "auto"):
             yield from (replace(route, unrolled=True) for route in routes)
+
+
+def _tier(layout: Route) -> tuple[int, bool]:
+    return len(layout.ground), not layout.sparse
 
 
 def _combinations(grains: Mapping[str, Sequence[Grain]]) -> list[tuple[Grain, ...]]:
