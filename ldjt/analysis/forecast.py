@@ -36,7 +36,7 @@ class Forecast:
             keys = ("route", "grounded", "seconds", "bytes", "largest_table")
             return {"steps": self.steps, **dict.fromkeys(keys), "refusal": str(self.refusal)}
         first = self.schedules[0]
-        name = first.planner.route.name
+        name = first.description
         return {
             "steps": self.steps,
             "route": route_name(name) if first.settings.route == "printed" else name,

@@ -206,9 +206,9 @@ class Exact(_Objects):
         _check_digits(bits)
         if bits * count / 8 > self.memory / 3:
             raise TooLargeError(
-                f"exact arithmetic would need {count:,.0f} numbers of {bits * _DIGITS_PER_BIT:,.0f} "
-                "digits at once, which passes the memory limit; use smaller domains, raise "
-                "--memory, or leave out --exact"
+                f"exact arithmetic would need {count:,.0f} numbers of "
+                f"{bits * _DIGITS_PER_BIT:,.0f} digits at once, which passes the memory limit; "
+                "use smaller domains, raise --memory, or leave out --exact"
             )
 
     def total(self, weights: Array) -> Any:

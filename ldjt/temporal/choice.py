@@ -21,7 +21,7 @@ from ldjt.temporal import questions
 from ldjt.temporal.memory import peak_bytes
 from ldjt.temporal.refusal import Failure, refusal
 from ldjt.temporal.routes import Route, candidates
-from ldjt.temporal.schedule import Schedule
+from ldjt.temporal.schedule import PATIENCE, SLOW_STEP, Schedule
 from ldjt.temporal.settings import MAX_SECONDS, Job, Settings
 from ldjt.temporal.stages import Planner, Stuck
 from ldjt.temporal.subjects import subjects_of
@@ -86,9 +86,13 @@ class Chooser:
         return best
 
     def prefer(self, route: Route | None) -> Schedule:
-        """Stays on a route while it fits, and its message stays bounded."""
+        """Stays on a stream's route while it fits. One that grows is reconsidered now and then."""
         kept = route and self.attempt(route, Budget(at_once=self._effort(route)))
-        return kept if kept and not kept.growing else self.choose()
+        if not kept:
+            return self.choose()
+        overdue = kept.first.age <= PATIENCE < kept.main[-1].stage.after.age
+        slow = kept.main[-1].stage.cost.seconds > SLOW_STEP
+        return self.choose() if kept.growing and (overdue or slow) else kept
 
     def attempt(self, route: Route, budget: Budget, patience: float = math.inf) -> Schedule | None:
         """The route's schedule, or None after noting why it fails."""

@@ -28,6 +28,11 @@ class Message:
         self.slots = [factor.tensor.table for factor in self.factors]
         self.width = sum(slot.size for slot in self.slots)
 
+    @property
+    def age(self) -> int:
+        """How many steps back its oldest atom lies."""
+        return max((prv.lag for factor in self.factors for prv in factor.prvs), default=0)
+
     @staticmethod
     def shaped(forms: Iterable[Form]) -> Message:
         factors = []

@@ -68,7 +68,7 @@ def refusal(job: Job, settings: Settings, failures: Sequence[Failure]) -> TooLar
     elif whole:
         outcome = f"needs {amount(min(whole))}, and {limit}"
     elif tables:
-        outcome = f"reaches a step that needs {amount(min(tables))}, and {limit}"
+        outcome = f"needs {amount(min(tables))} or far more, and {limit}"
     else:
         outcome = "has too many ground atoms to be planned"
     growing = any(f.schedule and f.schedule.latest and f.schedule.latest.delayed for f in failures)

@@ -37,6 +37,10 @@ from ldjt.temporal.timeline import Timeline
 _BACKWARD = 3.0
 # With no end in sight, a message that keeps growing is as bad as a step of this many seconds.
 _UNBOUNDED = 2.0
+# But splitting groups into blocks cannot be undone. So while its steps are quick, a stream lets
+# the message grow for this many, to see first how far the evidence splits the individuals.
+PATIENCE = 5
+SLOW_STEP = 0.3
 
 
 class Leg(NamedTuple):
@@ -116,11 +120,19 @@ class Schedule:
         self._charge(self.main, 1 + _BACKWARD * job.backward)
         self.excursions = list(self._lone())
         self.excursions += self._sliding()
-        if job.onward and not self._settles():
-            self.growing = True
+        self.growing = job.onward and not self._settles()
+        if self.growing and (self.main[-1].stage.after.age > PATIENCE or self.seconds > SLOW_STEP):
             self.seconds += _UNBOUNDED
             self._charge([])
         return self
+
+    @property
+    def description(self) -> str:
+        """The route, and whose history the messages keep."""
+        prvs = (prv for leg in self.main for prv in leg.stage.delayed if prv.lag > 1)
+        waiting = ", ".join(dict.fromkeys(prv.predicate for prv in prvs))
+        route = self.planner.route
+        return route.name + f"; {waiting} delayed" * bool(waiting and not route.unrolled)
 
     def _settles(self) -> bool:
         """Whether the message would keep a bounded shape if steps like the last went on."""

@@ -128,7 +128,7 @@ def answer(
         )
     solution.grounded = sorted({domain for each in schedules for domain in grounded(each)})
     solution.statistics = {
-        "route": schedules[0].planner.route.name,
+        "route": schedules[0].description,
         "arithmetic": arithmetic.name,
         "planning_seconds": 0.0,
         "running_seconds": time.perf_counter() - started,

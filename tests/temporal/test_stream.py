@@ -135,6 +135,16 @@ def test_a_count_may_test_a_static_atom(lag):
     assert online.batch("Frail(p1)")[1] == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.parametrize(("size", "steps"), [(200, 9), (6, 40)])
+def test_individual_evidence_finds_an_affordable_route_online(size, steps):
+    rng, online = random.Random(3), Online(EPIDEMIC, size, lag=1)
+    for step in range(steps):
+        values = [rng.choice(["true", "false"]) for _ in range(size)]
+        online.observe("".join(f"obs Test(p{i + 1}, @{step}) = {values[i]};" for i in range(size)))
+    text = f"Sick(p1, @{steps - 2})"
+    assert online.ask(text) == pytest.approx(online.batch(text)[1], abs=1e-10)
+
+
 def test_a_lag_bounds_what_is_kept():
     online, sizes = Online(ALONE, 1, lag=2), []
     for step in range(60):
