@@ -122,7 +122,8 @@ class Parfactors:
 
     def _logvars(self, variables: Sequence[Variable]) -> list[str]:
         """Those that the widest variables need, and perhaps more."""
-        words, found = self.words, []
+        words = self.words
+        found: list[str] = []
         for variable in sorted(variables, key=lambda each: -len(each.types)):
             for domain, names in LOGVARS.items():
                 found += names[: variable.types.count(domain)]
