@@ -9,6 +9,7 @@ from ldjt.io.uai import Uai
 from ldjt.ljt.fusion import Messenger
 from ldjt.ljt.jtree import Jtree
 from ldjt.ljt.passing import Calibration
+from ldjt.lve.bindings import count_normalise
 from ldjt.lve.elimination import Options, eliminate
 from ldjt.lve.operators import (
     NotLifted,
@@ -24,7 +25,7 @@ from ldjt.lve.operators import (
 )
 from ldjt.lve.order import eliminate_all
 from ldjt.lve.shapes import Atom, Block, Count, Logvar, Parfactor
-from ldjt.lve.split import split
+from ldjt.lve.split import ground_logvar, split
 from ldjt.lve.transitions import absorb_count, collect, transition
 from ldjt.temporal.messages import Message
 
@@ -46,9 +47,11 @@ __all__ = [
     "absorb_count",
     "collect",
     "count_convert",
+    "count_normalise",
     "eliminate",
     "eliminate_all",
     "expand",
+    "ground_logvar",
     "invert_group",
     "merge",
     "merge_count",

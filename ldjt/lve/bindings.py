@@ -42,7 +42,7 @@ class Binder:
             ways *= len(options[name])
         self.budget.foresee(ways)
         for start in starts:
-            for binding in extensions(start, free, options):
+            for binding in count_normalise(start, free, options):
                 if self.allows(scope, binding):
                     yield binding
 
@@ -113,9 +113,14 @@ class Binder:
         return Atom(predicate.name, lag, terms, len(predicate.values))
 
 
-def extensions(
+def count_normalise(
     start: Binding, names: list[str], options: dict[str, list[Block]]
 ) -> Iterator[Binding]:
+    """Each way to put the named logical variables on their optional blocks, equal or unequal.
+
+    Each then has a number of instances that does not depend on the others' individuals.
+    Precondition: no constraint tells two individuals of a block apart.
+    """
     if not names:
         yield start
         return
@@ -123,7 +128,9 @@ def extensions(
         # It equals one of the logical variables already on the block, or none of them.
         taken = len({term for term in start.values() if term.block is block})
         for number in range(min(taken + 1, block.size)):
-            yield from extensions({**start, names[0]: Logvar(block, number)}, names[1:], options)
+            yield from count_normalise(
+                {**start, names[0]: Logvar(block, number)}, names[1:], options
+            )
 
 
 def logvars_of(binding: Binding) -> tuple[Logvar, ...]:

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ldjt.lve import histograms, operators
-from ldjt.lve.bindings import Binding, extensions, logvars_of
+from ldjt.lve.bindings import Binding, count_normalise, logvars_of
 from ldjt.lve.operators import require
-from ldjt.lve.partition import Partitions
+from ldjt.lve.partition import Partition, Partitions
 from ldjt.lve.shapes import COUNTED, Block, Count, Logvar, Parfactor, Total, counted
 from ldjt.plan import steps
 from ldjt.plan.tables import Axis, Role, Tensor, source
@@ -42,13 +42,12 @@ class Refinement:
 def split(factor: Parfactor, refinement: Refinement) -> Iterator[Parfactor]:
     """One parfactor for each way to put the logical variables on the finer blocks.
 
-    Their counts are normalised, as each logical variable again ranges over one whole block. Where
-    the finer blocks are single individuals, this is ground-logvar.
+    Their counts are normalised, as each logical variable again ranges over one whole block.
     """
     require(not any(isinstance(axis, Total) for axis in factor.axes), "it holds a query's count")
     names = [str(number) for number in range(len(factor.logvars))]
     options = {n: refinement.parts[v.block] for n, v in zip(names, factor.logvars, strict=True)}
-    for binding in extensions({}, names, options):
+    for binding in count_normalise({}, names, options):
         if len(set(binding.values())) < len(names):
             continue
         moved = dict(zip(factor.logvars, binding.values(), strict=True))
@@ -58,6 +57,21 @@ def split(factor: Parfactor, refinement: Refinement) -> Iterator[Parfactor]:
         tensor = _restated(factor, refinement, moved, binding)
         unordered = tuple(sorted(pair)) if pair and pair[0].block is pair[1].block else ()
         yield Parfactor(logvars_of(binding), tensor, unordered)
+
+
+def ground_logvar(
+    factor: Parfactor, logvar: Logvar, partitions: Partitions
+) -> tuple[list[Parfactor], Partitions]:
+    """A parfactor for each individual, and the partitions on which they stand.
+
+    The whole domain is grounded, so that all PRVs stay equal or disjoint.
+    """
+    require(logvar in factor.logvars, "it is not free in the parfactor")
+    old = partitions[logvar.block.domain]
+    each = np.arange(old.size)
+    ground = Partition(old.domain, old.population, np.append(each, old.size), each, each)
+    fine = {**partitions, old.domain: ground}
+    return list(split(factor, Refinement(partitions, fine))), fine
 
 
 def _restated(

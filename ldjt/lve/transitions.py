@@ -10,7 +10,7 @@ import numpy as np
 from ldjt import _core
 from ldjt.lve.operators import name_count, require
 from ldjt.lve.shapes import Atom, Count, Logvar, Pin, counted
-from ldjt.plan import steps
+from ldjt.plan import polynomials, steps
 from ldjt.plan.tables import Axis, Role, Tensor, histogram_count, size_of, source
 from ldjt.plan.weights import Multinomials, Plain, multinomials
 
@@ -39,7 +39,7 @@ def _sizes(atoms: Sequence[Atom]) -> dict[Axis, int]:
     return {atom: atom.size for atom in atoms}
 
 
-def _unbatched(step: steps.Polynomial, batch: dict[Axis, int], axis: Axis) -> Tensor:
+def _unbatched(step: polynomials.Polynomial, batch: dict[Axis, int], axis: Axis) -> Tensor:
     return Tensor(step, (*batch, axis), (*batch.values(), step.shape[1]))
 
 
@@ -71,7 +71,7 @@ def _expanded(
     matrices = _matrices(tables, batch, rows, columns)
     lengths = batch | rows | columns
     named = Tensor(matrices.table, tuple(lengths), tuple(lengths.values()))
-    return _unbatched(steps.Expand(_repeated(counts, batch), matrices, n), batch, axis), named
+    return _unbatched(polynomials.Expand(_repeated(counts, batch), matrices, n), batch, axis), named
 
 
 def _every_histogram(axis: Axis, n: int, r: int) -> Tensor:
@@ -114,7 +114,9 @@ def transition(
             a: size for a, size in outer.items() if a != joint and a not in (*before, *columns)
         }
         coefficients = steps.arrange([weighed], (*batch, joint), (*batch.values(), joint.size))
-        step = steps.Substitute(coefficients, _matrices(tables, batch, _sizes(before), columns), n)
+        step = polynomials.Substitute(
+            coefficients, _matrices(tables, batch, _sizes(before), columns), n
+        )
         moved = steps.divide(_unbatched(step, batch, _NEW), multinomials(_NEW, n, s))
         return name_count(moved, _NEW, result, joint.excluded), weighed
     require(result.excluded == joint.excluded, "the two histograms count other individuals")

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ldjt.plan.steps import Polynomial, Power, Step
+from ldjt.plan.polynomials import Polynomial
+from ldjt.plan.steps import Power, Step
 from ldjt.plan.tables import Table, ancestry
 
 # Nanoseconds that a step costs whatever its size: to run it, and to prepare it for running.

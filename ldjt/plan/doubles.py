@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ldjt import _core
-from ldjt.plan import steps
+from ldjt.plan import polynomials, steps
 from ldjt.plan.arithmetic import Arithmetic, Routine, Row, labelled, width
 from ldjt.plan.cost import last_uses
 from ldjt.plan.steps import Step
@@ -86,9 +86,9 @@ class Doubles(Arithmetic):
         if isinstance(step, steps.Add):
             return [_core.Copy(out, arrays[0]), *(_core.Accumulate(out, a) for a in arrays[1:])]
         first, second = arrays
-        if isinstance(step, steps.Expand):
+        if isinstance(step, polynomials.Expand):
             return [_core.Expand(out, first, second, step.n, self.maximum)]
-        if isinstance(step, steps.Substitute):
+        if isinstance(step, polynomials.Substitute):
             return [_core.Substitute(out, first, second, step.n)]
         head = out, axes, first, labels[0]
         if isinstance(step, steps.Gather):

@@ -13,7 +13,7 @@ import numpy as np
 
 from ldjt import _core, limits
 from ldjt.errors import TooLargeError
-from ldjt.plan import steps
+from ldjt.plan import polynomials, steps
 from ldjt.plan.arithmetic import Arithmetic, Routine, Row
 from ldjt.plan.cost import last_uses
 from ldjt.plan.steps import Step
@@ -63,8 +63,8 @@ class _Objects(Arithmetic):
     def compute(self, step: Step, value: Callable[[Table], Array]) -> Array:
         arrays = [value(operand.table).reshape(operand.shape) for operand in step.operands]
         with gmpy2.context(precision=_BITS):
-            if isinstance(step, steps.Polynomial):
-                each = self._expand if isinstance(step, steps.Expand) else self._substitute
+            if isinstance(step, polynomials.Polynomial):
+                each = self._expand if isinstance(step, polynomials.Expand) else self._substitute
                 result = np.stack([each(a, m, step.n) for a, m in zip(*arrays, strict=True)])
             elif isinstance(step, steps.Gather | steps.Scatter):
                 result = self._look_up(step, *arrays)
@@ -194,11 +194,11 @@ class Exact(_Objects):
             if not isinstance(table, Source) or table.role is Role.WEIGHT
         ]
         bits = float(max(sizes) if isinstance(step, steps.Add | steps.Divide) else sum(sizes))
-        if isinstance(step, steps.Polynomial):
+        if isinstance(step, polynomials.Polynomial):
             bits += step.n * (sizes[-1] + 1)
         elif isinstance(step, steps.Power):
             bits *= min(step.bound, float(value(step.inputs[1]).sum()))
-        held = step.footprint() if isinstance(step, steps.Polynomial) else step.terms()
+        held = step.footprint() if isinstance(step, polynomials.Polynomial) else step.terms()
         self._check(bits, 1 if isinstance(step, steps.Gather) else held)
         return super().compute(step, value)
 

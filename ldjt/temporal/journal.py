@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -133,8 +133,28 @@ class Journal(NamedTuple):
     def entries(self) -> tuple[Entry, ...]:
         return *self.archive, *self.past, *self.live
 
-    def with_entry(self, entry: Entry) -> Journal:
-        return self._replace(live=(*self.live, entry))
+    def with_entries(self, *entries: Entry) -> Journal:
+        return self._replace(live=(*self.live, *(each for each in entries if each.last >= 0)))
+
+    def news(self, structure: Structure, findings: Findings) -> tuple[Findings, Findings]:
+        """The static evidence that is not known yet, and all the other evidence.
+
+        A long table repeats a static value in every row, and that must not reopen step 0.
+        """
+        static = {name for name in findings.predicates if not structure.predicates[name].temporal}
+        if not static:
+            return Findings(), findings
+        known = [rows for entry in self.live for rows in entry.findings.rows]
+        closed = [each for entry in self.live for each in entry.findings.closed]
+        fresh = (_unknown(rows, known) for rows in findings.rows if rows.predicate in static)
+        return Findings(
+            tuple(rows for rows in fresh if len(rows.steps)),
+            closed=tuple(c for c in findings.closed if c.predicate in static and c not in closed),
+        ), Findings(
+            tuple(rows for rows in findings.rows if rows.predicate not in static),
+            findings.counts,
+            tuple(each for each in findings.closed if each.predicate not in static),
+        )
 
     def moved(self, live_from: int, kept_from: int) -> Journal:
         """Sets aside what ends before `live_from`, and forgets what ends before `kept_from`."""
@@ -169,6 +189,25 @@ class Journal(NamedTuple):
             tuple(counts for part in parts for counts in part.counts),
             tuple(closed for part in parts for closed in part.closed),
         )
+
+
+def _unknown(rows: Rows, known: Sequence[Rows]) -> Rows:
+    """Without the rows that only repeat a value."""
+
+    def said(each: Rows) -> Iterator[tuple[Any, ...]]:
+        columns = (each.values, *each.starts, *(each.stops or ()))
+        return (
+            (each.same, each.different, *row)
+            for row in zip(*(c.tolist() for c in columns), strict=True)
+        )
+
+    alike = [
+        each for each in known if each.predicate == rows.predicate and each.likelihoods is None
+    ]
+    if rows.likelihoods is not None or not alike:
+        return rows
+    old = {row for each in alike for row in said(each)}
+    return select(rows, np.array([row not in old for row in said(rows)], dtype=bool))
 
 
 def key_of(structure: Structure, findings: Findings, now: int) -> Hashable | None:

@@ -10,14 +10,14 @@ import math
 import numpy as np
 
 from ldjt.lve.shapes import Logvar
-from ldjt.plan import steps
+from ldjt.plan import polynomials, steps
 from ldjt.plan.arithmetic import Arithmetic
 from ldjt.plan.gradient import descendants
 from ldjt.plan.tables import Slot, Source, Table, Tensor, ancestry, size_of
 from ldjt.plan.weights import Array, Plain
 from ldjt.temporal.stages import Stage
 
-_LINEAR = (steps.Contract, steps.Gather, steps.Scatter, steps.Divide, steps.Substitute)
+_LINEAR = (steps.Contract, steps.Gather, steps.Scatter, steps.Divide, polynomials.Substitute)
 
 
 def _moving(stage: Stage) -> dict[int, tuple[int, int]] | None:

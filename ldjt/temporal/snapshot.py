@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ldjt.lve.partition import Partition, Partitions
+from ldjt.lve.partition import Grain, Partition, Partitions
 from ldjt.lve.shapes import Atom, Block, Count, Logvar
 from ldjt.model.members import Members
 from ldjt.model.problem import (
@@ -24,6 +24,7 @@ from ldjt.model.problem import (
 )
 from ldjt.plan.weights import Array, mapped
 from ldjt.temporal.messages import Message, form_of
+from ldjt.temporal.routes import Route
 from ldjt.temporal.settings import Checkpoint
 
 # The names under which values are stored. They are part of the file format.
@@ -116,6 +117,20 @@ class Reader:
         if isinstance(row, tuple):
             row = mapped(lambda text: number_from(text, exact=exact), np.array(row, dtype=object))
         return Checkpoint(stored["step"], self.partitions, message, row.reshape(1, message.width))
+
+
+def route_to_json(route: Route) -> dict[str, Any]:
+    return {
+        "grains": {domain: grain.name for domain, grain in route.grains},
+        "history": sorted(route.history),
+        "unrolled": route.unrolled,
+        "within": route.within,
+    }
+
+
+def route_from_json(stored: Mapping[str, Any]) -> Route:
+    grains = tuple((domain, Grain[name]) for domain, name in stored["grains"].items())
+    return Route(grains, frozenset(stored["history"]), stored["unrolled"], stored["within"])
 
 
 def number_text(number: Any) -> str:

@@ -4,67 +4,35 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 from ldjt.errors import EvidenceError, LdjtError, QueryError, TooLargeError
 from ldjt.limits import MAX_STEP
 from ldjt.lve.distinctions import static_in
-from ldjt.lve.partition import Grain
 from ldjt.lve.rules import Rules
 from ldjt.model.problem import Findings, Question, Structure
 from ldjt.plan.weights import Array
 from ldjt.temporal import questions
 from ldjt.temporal.choice import Chooser
-from ldjt.temporal.journal import Entry, Journal, joined, key_of
+from ldjt.temporal.journal import Entry, Journal, key_of
 from ldjt.temporal.merging import merge_equal
 from ldjt.temporal.newcomers import objection
 from ldjt.temporal.precision import run_precisely
 from ldjt.temporal.routes import Route
 from ldjt.temporal.schedule import Schedule
 from ldjt.temporal.settings import Checkpoint, Job, Settings
-from ldjt.temporal.snapshot import Reader, Writer, number_from, number_text
+from ldjt.temporal.snapshot import Reader, Writer, route_from_json, route_to_json
 from ldjt.temporal.solve import Solution, answer
 from ldjt.temporal.stages import Planner
+from ldjt.temporal.stream_state import Ahead, Mark, State, counted_statics, logged, times
 from ldjt.temporal.sweep import Sweep
 
-# Logs of Z are added up in fixed point, so that a long stream's sum loses nothing.
-_POINT = 80
 _REMEMBERED_STEPS = 256
 _REMEMBERED_STAGES = 200
 # Without a lag, older checkpoints are thinned out to about this many.
 _MARKS = 64
-
-
-class Mark(NamedTuple):
-    """A checkpoint (None at step 0) with the weight of the steps before it."""
-
-    checkpoint: Checkpoint | None
-    weight: Any
-
-    @property
-    def step(self) -> int:
-        return 0 if self.checkpoint is None else self.checkpoint.step
-
-
-class Ahead(NamedTuple):
-    """The present worked out: the mark after it, and Z."""
-
-    mark: Mark
-    z: Any
-
-
-@dataclass(frozen=True)
-class State:
-    """All that a failed call must leave as it was. The last mark enters the present."""
-
-    rules: Rules
-    marks: tuple[Mark, ...]
-    journal: Journal
-    # The static predicates that the messages keep, since later steps may need them.
-    held: frozenset[str]
-    ahead: Ahead | None = None
 
 
 class Stream:
@@ -101,7 +69,7 @@ class Stream:
 
     @property
     def log_z(self) -> float:
-        return self._logged(self._present().z)
+        return logged(self._present().z, exact=self.settings.exact)
 
     def copy(self) -> Stream:
         """An independent stream. The state is immutable, so nothing large is copied."""
@@ -112,14 +80,17 @@ class Stream:
     def observe(self, structure: Structure, findings: Findings) -> None:
         """Evidence for a later step moves the present there."""
         state = self._state
-        entry, now = Entry.of(structure, findings), self.now
+        static, timed = (
+            Entry.of(structure, each) for each in state.journal.news(structure, findings)
+        )
+        entry, now = Entry(findings, min(static.first, timed.first), timed.last), self.now
         if structure is not state.rules.original:
             state = self._restarted(state, structure)
-        if counted := _counted_statics([entry]) - state.held:
+        if counted := counted_statics([entry]) - state.held:
             state = replace(state, marks=(self._start,), held=state.held | counted)
         if entry.first < now:
             state = self._rewound(state, entry)
-        state = replace(state, journal=state.journal.with_entry(entry), ahead=None)
+        state = replace(state, journal=state.journal.with_entries(static, timed), ahead=None)
         if entry.last > now:
             now = max(now, questions.present_of(structure, findings))
         state = self._moved(state, now)
@@ -127,7 +98,7 @@ class Stream:
         if not inputs or findings.counts or findings.closed:
             state = replace(state, ahead=self._run(state, now))
         elif findings.rows:
-            self._check_inputs(state, entry)
+            self._check_inputs(state, timed)
         self._state = state
 
     def advance(self, steps: int = 1) -> None:
@@ -143,7 +114,10 @@ class Stream:
         job = self._job(state, mark, now, questions.last_step(asked, now))
         solution = self._answer(replace(job, onward=False), asked)
         z = self._present().z
-        solution.log_z, solution.z = self._logged(z), z if self.settings.exact else None
+        solution.log_z, solution.z = (
+            logged(z, exact=self.settings.exact),
+            z if self.settings.exact else None,
+        )
         return solution
 
     def choose(self, job: Job) -> Schedule:
@@ -303,59 +277,21 @@ class Stream:
             result = sweep.main.last, sweep.passed, sweep.weight
             if key is not None and sweep.schedule.entry is None:
                 self._replays[key] = sweep
-        row, passed, whole = result
+        (row, passed, whole), exact = result, self.settings.exact
         schedule = sweep.schedule
         checkpoint = Checkpoint(
             last + 1, schedule.observations.partitions, schedule.main[-1].stage.after, row
         )
         return Ahead(
-            Mark(checkpoint, self._times(mark.weight, passed)), self._times(mark.weight, whole)
+            Mark(checkpoint, times(mark.weight, passed, exact=exact)),
+            times(mark.weight, whole, exact=exact),
         )
-
-    def _times(self, weight: Any, factor: Any) -> Any:
-        if self.settings.exact:
-            return weight * factor
-        numerator, denominator = factor.as_integer_ratio()
-        return weight + (int(numerator) << _POINT) // int(denominator)
-
-    def _logged(self, weight: Any) -> float:
-        if not self.settings.exact:
-            return float(weight / (1 << _POINT))
-        import gmpy2
-
-        with gmpy2.context(precision=128):
-            return float(gmpy2.log(weight))
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """All that `restore` needs, as JSON and the arrays that it names."""
-        writer, state = Writer(), self._state
-        marks = [
-            {
-                "weight": number_text(weight),
-                "checkpoint": checkpoint and writer.checkpoint(checkpoint),
-            }
-            for checkpoint, weight in state.marks
-        ]
-        past = [joined([entry.findings for entry in (*state.journal.archive, *state.journal.past)])]
-        evidence = {
-            name: [writer.value(joined([findings])) for findings in each]
-            for name, each in (
-                ("past", past),
-                ("live", [entry.findings for entry in state.journal.live]),
-            )
-        }
-        route = self._route and {
-            "grains": {domain: grain.name for domain, grain in self._route.grains},
-            "history": sorted(self._route.history),
-            "unrolled": self._route.unrolled,
-            "within": self._route.within,
-        }
-        return {
-            "lag": self.lag,
-            "marks": marks,
-            "evidence": evidence,
-            "route": route,
-        }, writer.arrays
+        writer = Writer()
+        stored = {"lag": self.lag, "route": self._route and route_to_json(self._route)}
+        return stored | self._state.to_json(writer), writer.arrays
 
     @classmethod
     def restore(
@@ -370,30 +306,5 @@ class Stream:
         return stream
 
     def load(self, state: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        reader, rules, exact = Reader(arrays), self._state.rules, self.settings.exact
-        marks = []
-        for mark in state["marks"]:
-            stored, text = mark["checkpoint"], mark["weight"]
-            weight = number_from(text, exact=True) if exact else int(text.partition("/")[0], 16)
-            marks.append(
-                Mark(stored and reader.checkpoint(stored, rules.original, exact=exact), weight)
-            )
-        live, past = (
-            tuple(Entry.of(rules.original, reader.value(each)) for each in state["evidence"][name])
-            for name in ("live", "past")
-        )
-        self._state = State(
-            rules,
-            tuple(marks),
-            Journal(live, past),
-            self._state.held | _counted_statics(live + past),
-        )
-        if route := state["route"]:
-            grains = tuple((domain, Grain[name]) for domain, name in route["grains"].items())
-            self._route = Route(
-                grains, frozenset(route["history"]), route["unrolled"], route["within"]
-            )
-
-
-def _counted_statics(entries: Iterable[Entry]) -> frozenset[str]:
-    return frozenset(static_in(each.tally for entry in entries for each in entry.findings.counts))
+        self._state = self._state.from_json(state, Reader(arrays), exact=self.settings.exact)
+        self._route = state["route"] and route_from_json(state["route"])

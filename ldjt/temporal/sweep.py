@@ -16,8 +16,9 @@ from ldjt.plan import steps as array_steps
 from ldjt.plan.arithmetic import Routine
 from ldjt.plan.tables import LARGE_GAIN, Table, Tensor
 from ldjt.plan.weights import Array, Plain
+from ldjt.temporal.legs import Excursion, Leg, Target
 from ldjt.temporal.machine import Machine, Readout, carried
-from ldjt.temporal.schedule import Excursion, Leg, Schedule, Target
+from ldjt.temporal.schedule import Schedule
 from ldjt.temporal.stages import Mask, Stage
 from ldjt.temporal.subjects import Subject
 from ldjt.temporal.tape import PIECE_ENTRIES, Piece, Tape

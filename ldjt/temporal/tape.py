@@ -11,8 +11,8 @@ import numpy as np
 
 from ldjt.plan.weights import Array
 from ldjt.temporal.jump import jump
+from ldjt.temporal.legs import Leg
 from ldjt.temporal.machine import Machine
-from ldjt.temporal.schedule import Leg
 
 # The entries that one compiled call reads and writes at most, unless one step needs more.
 PIECE_ENTRIES = 1 << 18

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import pytest
 from lve.grounding import World, atom, histograms, numbers
 
 from ldjt.lve import operators, transitions
+from ldjt.lve.bindings import count_normalise
 from ldjt.lve.elimination import Options, eliminate
 from ldjt.lve.operators import NotLifted
 from ldjt.lve.shapes import Logvar, Parfactor, Pin, Total, counted
-from ldjt.lve.split import Refinement, split
+from ldjt.lve.split import Refinement, ground_logvar, split
 from ldjt.plan import steps
 from ldjt.plan.tables import Role, source
 from ldjt.plan.weights import multinomials
@@ -154,6 +157,25 @@ def test_split_and_ground(world, blocks):
         parts = list(split(factor, Refinement({"P": coarse}, {"P": fine})))
         assert all(logvar.block in fine.blocks for part in parts for logvar in part.logvars)
         world.assert_same([factor], parts)
+
+
+def test_ground_logvar(world):
+    coarse = world.partition([3])
+    x, y = (Logvar(coarse.blocks[0], number) for number in range(2))
+    factor = world.factor([x, y], atom("R", x, y), atom("A", y))
+    parts, fine = ground_logvar(factor, x, {"P": coarse})
+    world.groups.update({block: {number: 0} for number, block in enumerate(fine["P"].blocks)})
+    assert [part.logvars for part in parts] == [()] * 6
+    world.assert_same([factor], parts)
+
+
+def test_count_normalise(world):
+    blocks = world.partition([1], [2], [4]).blocks
+    total = 0
+    for binding in count_normalise({}, list("XYZ"), dict.fromkeys("XYZ", blocks)):
+        used = [logvar.block for logvar in set(binding.values())]
+        total += math.prod(math.perm(block.size, used.count(block)) for block in blocks)
+    assert total == 7**3
 
 
 MOVES = {

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ldjt.lve.observations import Context
-from ldjt.plan import steps
+from ldjt.plan import polynomials, steps
 from ldjt.plan.doubles import Doubles
 from ldjt.plan.gradient import gradients
 from ldjt.plan.objects import Exact, Precise
@@ -94,13 +94,13 @@ CASES = {
     "diagonal": ({"ij": (3, 3)}, lambda a: steps.diagonal(a, "i", "j"), np.diagonal),
     "expand": (
         {"brs": (2, 2, 3)},
-        lambda m: steps.Expand(given(Role.INDEX, "br", COUNTS), m, N).tensor,
+        lambda m: polynomials.Expand(given(Role.INDEX, "br", COUNTS), m, N).tensor,
         lambda m: list(map(expanded, COUNTS, m)),
     ),
 } | {
     f"substitute {r} by {s}": (
         {"bh": (2, len(histograms(r))), "brs": (2, r, s)},
-        lambda coefficients, m: steps.Substitute(coefficients, m, N).tensor,
+        lambda coefficients, m: polynomials.Substitute(coefficients, m, N).tensor,
         substituted,
     )
     for r, s in [(2, 2), (2, 3), (3, 2), (3, 3)]

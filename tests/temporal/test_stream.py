@@ -145,6 +145,15 @@ def test_individual_evidence_finds_an_affordable_route_online(size, steps):
     assert online.ask(text) == pytest.approx(online.batch(text)[1], abs=1e-10)
 
 
+def test_a_repeated_static_value_is_no_late_evidence():
+    online = Online(SOCIAL, 2, lag=0)
+    for step in range(3):
+        online.observe(f"obs Frail(p1) = true; obs Test(p1, @{step}) = true;")
+    assert online.ask("Sick(p1, @2)") == pytest.approx(online.batch("Sick(p1, @2)")[1], abs=1e-12)
+    with pytest.raises(EvidenceError, match="too late"):
+        online.observe("Frail(p2) = true")
+
+
 def test_a_lag_bounds_what_is_kept():
     online, sizes = Online(ALONE, 1, lag=2), []
     for step in range(60):

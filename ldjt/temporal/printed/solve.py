@@ -15,12 +15,13 @@ from ldjt.lve.shatter import Shatterer
 from ldjt.model.problem import Question
 from ldjt.plan.weights import Array
 from ldjt.temporal.choice import Chooser
+from ldjt.temporal.legs import Leg
 from ldjt.temporal.machine import Machine, Readout
 from ldjt.temporal.printed.passes import Passes
 from ldjt.temporal.printed.trees import Remedies, Trees
 from ldjt.temporal.printed.trips import Halt, Trips
 from ldjt.temporal.routes import Route
-from ldjt.temporal.schedule import Leg, Schedule
+from ldjt.temporal.schedule import Schedule
 from ldjt.temporal.settings import Job, Settings
 from ldjt.temporal.solve import Solution, solve
 from ldjt.temporal.stages import Planner, Stage

@@ -14,9 +14,10 @@ from ldjt.ljt.vertices import Cluster, scope_of, vertex_of
 from ldjt.model.members import Members
 from ldjt.model.problem import Question, Reference
 from ldjt.temporal import questions
+from ldjt.temporal.legs import Excursion, Leg, Target
 from ldjt.temporal.messages import Message
 from ldjt.temporal.printed.passes import Passes
-from ldjt.temporal.schedule import Excursion, Leg, Schedule, Target
+from ldjt.temporal.schedule import Schedule
 from ldjt.temporal.stages import Stage
 
 # What the interpreter spends on each halt.
@@ -69,7 +70,7 @@ class Trips(Schedule):
             for step, _, back, ahead, reading in halts:
                 legs += [*back, *ahead, Leg(reading, step, step + 1)]
             self.seconds += _HALT_SECONDS * len(halts)
-            self._charge(legs)
+            self.charge(legs)
             self._detours.update((leg.stage, leg) for leg in legs)
 
     @property
