@@ -19,6 +19,7 @@ from ldjt.plan.weights import Array
 Pattern = tuple[int, ...]
 
 MAX_SHEET_ENTRIES = 2**31
+_FLAGS = 1 << 22
 
 
 class Status(enum.IntFlag):
@@ -245,11 +246,17 @@ class Sheet:
         """The `Status` for each row and each tuple of blocks."""
         if not self.values.size:
             return np.zeros((len(self.values), *map(len, self.blocks)), dtype=np.int8)
-        seen = self.is_set(self.values)
+        # A few rows at a time, as the flags would be larger than the sheet itself.
+        rows = max(1, _FLAGS // self.exists.size)
+        starts = range(0, len(self.values), rows)
+        return np.concatenate([self._statuses(slice(start, start + rows)) for start in starts])
+
+    def _statuses(self, rows: slice) -> Array:
+        seen = self.is_set(self.values[rows])
         some, every = self._any(seen), ~self._any(~seen & self.exists)
         status = np.where(some & every, Status.ALL.value, some).astype(np.int8)
         if self.likelihoods is not None:
-            status |= self._any((self.likelihoods != 1).any(axis=-1)) * np.int8(Status.SOFT)
+            status |= self._any((self.likelihoods[rows] != 1).any(axis=-1)) * np.int8(Status.SOFT)
         return status
 
     def _any(self, flags: Array) -> Array:
