@@ -71,9 +71,11 @@ def _cost(cost: Summary) -> Iterator[str]:
         return
     yield f"route: {cost['route']}"
     yield f"grounded: {_listed(cost['grounded'])}"
-    yield f"predicted time: {float(format(cost['seconds'], '.2g')):,g} s"
-    yield f"predicted memory: {amount(cost['bytes'])}"
-    yield f"largest table: {_number(cost['largest_table'])} entries"
+    seconds, size = float(format(cost["seconds"], ".2g")), cost["bytes"]
+    yield f"predicted time: {'under 0.01' if seconds < 0.01 else format(seconds, ',g')} s"
+    yield f"predicted memory: {'under 1 kB' if size < 2**10 else amount(size)}"
+    entries = cost["largest_table"]
+    yield f"largest table: {_number(entries)} {'entry' if entries == 1 else 'entries'}"
 
 
 def _counting(counting: Summary) -> Iterator[str]:

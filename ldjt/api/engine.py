@@ -14,6 +14,7 @@ from ldjt.api import inputs
 from ldjt.api.answer import Answer
 from ldjt.api.inputs import EvidenceLike, ModelLike, QueryLike
 from ldjt.api.result import Result
+from ldjt.api.retrospect import asking, questions_of
 from ldjt.api.run import located, part_of
 from ldjt.api.series import Setting
 from ldjt.errors import EvidenceError, LdjtError, QueryError
@@ -144,6 +145,8 @@ class Engine:
             raise QueryError(
                 f"{asked!r} has an answer for each group: name an individual, or use ask_all"
             )
+        if asked._retrospect:
+            raise QueryError(f"{asked!r} has an answer for each step: use ask_all")
         result = self.ask_all(asked)
         if not len(result):
             raise QueryError(f"{asked!r} is not asked at step {self.now}")
@@ -171,11 +174,13 @@ class Engine:
         return replace(question, when="present") if self._stream.now in question.steps else None
 
     def _answers(self, queries: Sequence[Query], questions: Sequence[Question | None]) -> Result:
-        due = [pair for pair in zip(queries, questions, strict=True) if pair[1] is not None]
-        asked = list(filter(None, questions))
-        solution = self._stream.ask(asked)
-        setting = Setting(self._resolver.structure(), self._stream.now, self._calendar)
-        return Result(self._model, [part_of(setting, solution, (q for q, _ in due), asked)])
+        now = self._stream.now
+        earliest = 0 if self._lag is None else max(0, now - self._lag)
+        pairs = zip(queries, questions, strict=True)
+        due = [asking(query, question, now, earliest) for query, question in pairs if question]
+        solution = self._stream.ask(questions_of(due))
+        setting = Setting(self._resolver.structure(), now, self._calendar)
+        return Result(self._model, [part_of(setting, solution, due)])
 
     def fork(self) -> Self:
         """A copy to try a scenario on. What either is told leaves the other as it is."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,7 @@ from ldjt.analysis.summary import Summary, summarise
 from ldjt.api import inputs
 from ldjt.api.display import cell, html_table
 from ldjt.api.inputs import EvidenceLike, ModelLike, Moment, Queries
+from ldjt.api.retrospect import askings_of, questions_of
 from ldjt.errors import LdjtError, QueryError
 from ldjt.limits import MAX_STEP
 
@@ -89,8 +91,12 @@ def explain(
         raise QueryError("both the present and a number of steps are given: choose one")
     if steps is not None:
         now = _whole("steps", steps, 1) - 1 + given.model.first_step
-    problems = list(given.problems.values())
-    return Explanation(summarise(problems, given.step(now), lags, settings, operators=operators))
+    present = given.step(now)
+    problems = [
+        replace(each, questions=tuple(questions_of(askings_of(given.queries, each, present))))
+        for each in given.problems.values()
+    ]
+    return Explanation(summarise(problems, present, lags, settings, operators=operators))
 
 
 def _whole(name: str, value: object, least: int) -> int:

@@ -89,7 +89,7 @@ def _tables(
 
 def _form(series: Series, summary: bool) -> _Form:
     setting = series.setting
-    several = series.query.standing or series.grouped
+    several = series.over_time or series.grouped
     dynamic = any(predicate.temporal for predicate in setting.structure.predicates.values())
     timed = series.steps is not None
     keys = {

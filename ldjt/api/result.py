@@ -177,7 +177,7 @@ class Result(Sequence[Answer]):
     def to_numpy(self, *, log: bool = False) -> Array:
         """The probabilities of one query, or their logs.
 
-        The axes are: the steps at which it is asked, if it is a standing query; the groups, if it
+        The axes are: the steps, if it has `t`; the groups, if it
         has logical variables; then one for each of its items.
         """
         if len(self._series) != 1:
@@ -186,7 +186,7 @@ class Result(Sequence[Answer]):
                 "choose with select(query) or sequences[name]"
             )
         (series,) = self._series
-        axes = [len(series.times)] * series.query.standing + [len(series.rows)] * series.grouped
+        axes = [len(series.times)] * series.over_time + [len(series.rows)] * series.grouped
         axes = axes if len(series) else [len(series.times), len(series.rows)]
         return np.array(series.logs if log else series.probabilities).reshape(*axes, *series.shape)
 

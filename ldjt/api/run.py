@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 from ldjt.api import inputs
 from ldjt.api.inputs import EvidenceLike, ModelLike, Moment, Progress, Queries
 from ldjt.api.result import Part, Result
+from ldjt.api.retrospect import Asking, askings_of, questions_of
 from ldjt.api.series import Series, Setting
 from ldjt.errors import ImpossibleEvidenceError, LdjtError
-from ldjt.model.problem import Problem, Question
-from ldjt.model.queries import Query
+from ldjt.model.problem import Problem
 from ldjt.temporal.settings import Settings
 from ldjt.temporal.solve import Solution, job_of, solve
 
@@ -49,11 +49,13 @@ def run(
     parts = []
     for name, problem in given.problems.items():
         try:
-            solution = _solve(problem, present, settings, method)
+            askings = askings_of(given.queries, problem, present)
+            asked = replace(problem, questions=tuple(questions_of(askings)))
+            solution = _solve(asked, present, settings, method)
         except LdjtError as error:
             raise located(error, given.model.first_step, given.calendar, name) from None
         setting = Setting(problem.structure, solution.now, given.calendar, name)
-        parts.append(part_of(setting, solution, given.queries, problem.questions))
+        parts.append(part_of(setting, solution, askings))
     return Result(given.model, parts)
 
 
@@ -76,11 +78,14 @@ def _solve(
     return solve(job, problem.questions, settings)
 
 
-def part_of(
-    setting: Setting, solution: Solution, queries: Iterable[Query], questions: Iterable[Question]
-) -> Part:
-    asked = zip(queries, questions, solution.posteriors, strict=True)
-    return Part(setting, solution, [Series(setting, *each) for each in asked])
+def part_of(setting: Setting, solution: Solution, askings: Iterable[Asking]) -> Part:
+    posteriors = iter(solution.posteriors)
+    series = [
+        Series(setting, each.query, each.question, *answers)
+        for each in askings
+        for answers in each.answers(posteriors)
+    ]
+    return Part(setting, solution, series)
 
 
 def located(

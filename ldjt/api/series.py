@@ -44,11 +44,19 @@ class Series:
     """The answers at some of a posterior's steps (`times`), for some of its groups (`rows`).
 
     Tables have the axes (times, rows, joint values). Steps count as the user counts them.
+    `about` holds each answer's t, counted from 0, where that is not the step at which it is asked.
     """
 
     def __init__(
-        self, setting: Setting, query: Query, question: Question, posterior: Posterior
+        self,
+        setting: Setting,
+        query: Query,
+        question: Question,
+        posterior: Posterior,
+        about: Array | None = None,
     ) -> None:
+        self.about = about
+        self.over_time = query.standing or about is not None
         self.setting, self.query, self.question = setting, query, question
         self.posterior, self.text = posterior, question.text
         self.times, self.rows = map(np.arange, posterior.logs.shape[:2])
@@ -57,7 +65,7 @@ class Series:
         self.grouped = bool(question.scope.logvars)
 
     def narrowed(self, times: Any = slice(None), rows: Any = slice(None)) -> Series:
-        part = Series(self.setting, self.query, self.question, self.posterior)
+        part = Series(self.setting, self.query, self.question, self.posterior, self.about)
         part.times, part.rows = self.times[times], self.rows[rows]
         return part
 
@@ -113,8 +121,9 @@ class Series:
     def steps(self) -> Array | None:
         """The latest step that each asking is about; None if the query is static."""
         first = self.setting.structure.first_step
+        t = self.asked if self.about is None else self.about[self.times] + first
         steps = [
-            atom.step + (self.asked if atom.relative else np.full_like(self.asked, first))
+            atom.step + (t if atom.relative else np.full_like(t, first))
             for atom in references(self.question.items)
             if atom.step is not None
         ]

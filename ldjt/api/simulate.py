@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -15,8 +16,9 @@ from ldjt.api.worlds import Tabular
 from ldjt.errors import LdjtError, QueryError
 from ldjt.learning.worlds.record import Record, check_rows, reported, rows_of
 from ldjt.learning.worlds.search import random_worlds
+from ldjt.learning.worlds.strata import Strata
 from ldjt.learning.worlds.table import rows_in
-from ldjt.model.atoms import PRV
+from ldjt.model.atoms import PRV, Fixed
 from ldjt.model.names import suggest
 from ldjt.model.problem import Predicate, Problem
 from ldjt.temporal.settings import Job
@@ -53,6 +55,7 @@ def simulate(
     steps: int | None = None,
     seed: int | None = None,
     counts: bool = False,
+    by: str | Fixed | None = None,
     variables: str | PRV | Iterable[str | PRV] | None = None,
     samples: int = 1,
     route: str = "auto",
@@ -63,7 +66,8 @@ def simulate(
 
     Without `steps`, it ends at the latest step with evidence. The same `seed` gives the same table.
     Only the `variables` are reported, by default all; with `counts`, as the number of individuals
-    that have each value. Several `samples` are independent sequences, numbered from 1.
+    that have each value. `by` a known map, they are counts within each of its strata. Several
+    `samples` are independent sequences, numbered from 1.
     """
     for name, number, least in (("steps", steps, 1), ("seed", seed, 0), ("samples", samples, 1)):
         whole = isinstance(number, Integral) and not isinstance(number, bool)
@@ -82,16 +86,20 @@ def simulate(
     )
     rng = np.random.default_rng(seed)
     records: dict[str | None, Record] = {}
-    rows = 0
+    rows, counts = 0, counts or by is not None
     for sequence, problem in given.problems.items():
         try:
-            job = _job(problem, steps, temporal=given.model.temporal)
+            strata = None if by is None else Strata(problem.structure, getattr(by, "name", str(by)))
+            marked = strata.marking(problem) if strata else problem
+            job = _job(marked, steps, temporal=given.model.temporal)
             names = _names(job, asked, counts=counts)
-            rows += samples * rows_of(job.structure, names, job.now + 1, counts=counts)
+            _note_nobody(job, names)
+            copies = samples * (len(strata.targets) if strata else 1)
+            rows += copies * rows_of(job.structure, names, job.now + 1, counts=counts)
             check_rows(
                 rows, f"ask for {'' if counts else 'counts, or for '}fewer steps or variables"
             )
-            worlds = random_worlds(job, settings, names, rng, counts=counts)
+            worlds = random_worlds(job, settings, names, rng, counts=counts, strata=strata)
             for run in range(1, samples + 1):
                 label = f"{run}" if sequence is None else f"{sequence}/{run}"
                 records[label if samples > 1 else sequence] = next(worlds)
@@ -135,6 +143,14 @@ def _names(job: Job, asked: list[str] | None, *, counts: bool) -> list[str]:
     if not (names := [n for n in names if not counts or _countable(predicates[n])]):
         raise QueryError(f"there is no variable to simulate{' as counts' * counts}")
     return names
+
+
+def _note_nobody(job: Job, names: list[str]) -> None:
+    structure = job.rules.original
+    for domain in dict.fromkeys(d for name in names for d in structure.predicates[name].domains):
+        if not structure.populations[domain].size:
+            advice = f"give it a size, as with --size {domain}=100, or evidence that names some"
+            warnings.warn(f"{domain} has no individuals: {advice}", stacklevel=3)
 
 
 def _countable(predicate: Predicate) -> bool:

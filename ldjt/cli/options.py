@@ -52,7 +52,8 @@ def add_approximation(parser: argparse.ArgumentParser) -> None:
     add("--tolerance", metavar="E", type=float, help="the error to aim for (default: 1e-5)")
     add("--max-window", metavar="N", type=int, help="the most steps of history to keep apart")
     add("--tame", action="store_true", help="approximate, and merge nearly equal groups (TAMe)")
-    add("--tame-radius", metavar="R", type=float, help="the cosine distance of neighbours")
+    radius = "the largest cosine distance from a cluster's mean"
+    add("--tame-radius", metavar="R", type=float, help=radius)
     add("--tame-every", metavar="N", type=int, help="the steps between merges")
     add("--tame-significance", metavar="P", type=float, help="the level of the clusters' test")
 

@@ -23,6 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--steps", metavar="T", type=int, help="how many steps: 0 … T-1 (default: to the present)")
     add("--seed", metavar="S", type=int, help="the same seed gives the same table")
     add("--counts", action="store_true", help="write how many have each value, not who")
+    add("--by", metavar="MAP", help="write counts within each stratum of this known map")
     add("--variable", metavar="NAME", action="append", help="write only this; may be repeated")
     add("--samples", metavar="N", type=int, default=1, help="independent runs (default: 1)")
     add("--output", metavar="FILE", help="write the table here, not to standard output")
@@ -41,6 +42,7 @@ def run(args: argparse.Namespace) -> None:
             steps=args.steps,
             seed=args.seed,
             counts=args.counts,
+            by=args.by,
             variables=args.variable,
             samples=args.samples,
             route=args.route,

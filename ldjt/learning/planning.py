@@ -14,8 +14,9 @@ from ldjt.learning.unknowns import Unknowns
 from ldjt.lve.partition import Partition
 from ldjt.lve.rules import Rules
 from ldjt.model.formula_weights import FormulaWeights
-from ldjt.model.parfactors import Conditional
 from ldjt.model.problem import Floats, Structure, Tally, Template, Weights
+from ldjt.model.table_weights import TableWeights
+from ldjt.model.templates import is_tabular
 from ldjt.model.terms import nodes
 from ldjt.temporal.approximate.methods import Method
 from ldjt.temporal.choice import Chooser
@@ -46,8 +47,11 @@ class Planning:
     def schedule(self, run: Run) -> tuple[Schedule, dict[str, Any] | None]:
         """The schedule, and how it approximates, if it does."""
         if run.structure not in self._rules:
+            parfactors = self.unknowns.model.parfactors
+            tables = (number for number, each in enumerate(parfactors) if is_tabular(each))
             templates = tuple(
-                map(self._freed, *zip(*enumerate(run.structure.templates), strict=True))
+                self._freed(next(tables) if isinstance(each.weights, TableWeights) else -1, each)
+                for each in run.structure.templates
             )
             self._rules[run.structure] = Rules(replace(run.structure, templates=templates))
         job = Job(self._rules[run.structure], run.findings, run.now, backward=True)
@@ -68,6 +72,7 @@ class Planning:
         return found
 
     def _freed(self, number: int, template: Template) -> Template:
+        """`number` is that of a table's parfactor. Formulas need none, as one may have cases."""
         unknowns = self.unknowns
         if not unknowns.moves(number, template.weights):
             return template
@@ -76,8 +81,8 @@ class Planning:
         if nearby is None:
             self._opaque.add(id(weights))
         # A plain potential whose rows happen to sum to one will not go on doing so.
-        conditional = isinstance(unknowns.model.parfactors[number], Conditional)
-        freed = replace(template, weights=weights, child=template.child if conditional else None)
+        plain = isinstance(weights, TableWeights) and not weights.conditional
+        freed = replace(template, weights=weights, child=None if plain else template.child)
         self.moving[id(weights)] = number, freed
         return freed
 

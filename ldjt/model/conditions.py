@@ -82,8 +82,9 @@ class Compiler:
 
 def _not_a_value(part: Formula) -> ModelError:
     return ModelError(
-        f"{part!r} in a formula is not supported: individuals, known maps and t belong in a "
-        "constraint, as in `parfactor Person X : region(X) = north. …`, or in an input"
+        f"{part!r} is not supported here: individuals, known maps and t can be tested, as in "
+        "`region(X) = north` or `t < @30`, but they are no numbers (an input is), and within a "
+        "count such a test is joined to the rest by &"
     )
 
 

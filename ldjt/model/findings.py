@@ -23,6 +23,7 @@ from ldjt.model.scopes import Binder
 from ldjt.model.value import Value, rewrite
 
 Pairs = tuple[tuple[int, int], ...]
+_BOUNDED = "bound t, as in `Timestep t : t in {@0..@52}`"
 
 
 class _Kind(NamedTuple):
@@ -98,7 +99,8 @@ class Collector:
         if not atom.prv.temporal:
             return 0
         if self.step is None:
-            raise EvidenceError(f"the evidence on {atom!r} names no step, such as @3")
+            advice = "" if step is None else f"; {_BOUNDED}"
+            raise EvidenceError(f"the evidence on {atom!r} names no step, such as @3{advice}")
         offset = 0 if step is None else step.number
         return self.binder.step(self.binder.first_step + self.step + offset)
 
@@ -108,6 +110,8 @@ class Collector:
             return [self._step(atom)]
         if atom.step is None or not atom.step.relative:
             raise EvidenceError(f"t is constrained, but {atom!r} does not use it")
+        if FOREVER - 1 in admitted:
+            raise EvidenceError(f"the evidence on {atom!r} has no last step: {_BOUNDED}")
         _check_rows(admitted.size, atom)
         start = self.binder.first_step + atom.step.number
         return [self.binder.step(start + step) for step in admitted]

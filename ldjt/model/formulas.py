@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
+from functools import reduce
 from numbers import Integral
 from numbers import Number as AnyNumber
 from typing import Any, TypeAlias
@@ -253,10 +254,19 @@ def conjuncts(condition: Formula | None) -> Iterator[Formula]:
 
 
 def conjunction(conditions: Iterable[Formula]) -> Formula | None:
-    result = None
-    for condition in conditions:
-        result = condition if result is None else Operation("&", result, condition)
-    return result
+    listed = list(conditions)
+    return chain("&", listed) if listed else None
+
+
+def chain(operator: str, operands: Sequence[Formula]) -> Formula:
+    """Joins them from the left, or in halves where that would pass the limit on nesting."""
+    count = len(operands)
+    depth = max(operand._depth + count - max(k, 1) for k, operand in enumerate(operands))
+    if depth > MAX_NESTING and count > 2:
+        while len(operands) > 1:
+            pairs = (operands[k : k + 2] for k in range(0, len(operands), 2))
+            operands = [chain(operator, pair) for pair in pairs]
+    return reduce(lambda left, right: Operation(operator, left, right), operands)
 
 
 def if_else(condition: Formula, then: Operand, otherwise: Operand) -> Formula:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import NamedTuple, TypeVar
 
-from ldjt.errors import ModelError
+from ldjt.errors import LdjtError, ModelError
 from ldjt.model.atoms import PRV, Atom, Fixed, Input
 from ldjt.model.domains import BUILT_IN, Domain, with_domains
 from ldjt.model.evidence import Evidence, ground_atom
@@ -106,7 +106,12 @@ class Model(Value):
 
     def with_parameters(self, values: Mapping[str, float | Fraction | str]) -> Model:
         _check_known(values, list(self.parameters), "parameter")
-        new = {name: Parameter(name, value) for name, value in values.items()}
+        new = {}
+        for name, value in values.items():
+            try:
+                new[name] = Parameter(name, value)
+            except LdjtError as error:
+                raise type(error)(f"the parameter {name}: {error.message}") from None
 
         def change(part: Value) -> Value | None:
             if isinstance(part, Parameter):

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ldjt.errors import ModelError
 from ldjt.model import tallies
 from ldjt.model.atoms import Atom, Count, atoms_in
 from ldjt.model.axes import Axis
@@ -155,7 +154,4 @@ class Parents:
         for counting in self._countings:
             if self._over_same(count, counting):
                 return ("size", self._tally(counting))
-        raise ModelError(
-            f"the size {count!r} differs between groundings, which is supported only beside a "
-            "count of a random variable over the same individuals"
-        )
+        raise tallies.VaryingSize(count)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 from ldjt.errors import Place, QueryError
 from ldjt.model.atoms import Atom, Count, as_atom, atoms_in, constraint, free_logvars, uses_t
 from ldjt.model.formulas import Formula, LogVar, Step
@@ -14,20 +16,23 @@ class Query(Value):
     With logical variables it is asked for everyone whom `where` admits, and with `t` at every
     step. Otherwise it is asked at step `at`, or at the present. An atom without a step is about
     the step at which it is asked.
+
+    With both `t` and `at`, a step or "now", it is about every t up to that step and asked there.
     """
 
     items: tuple[Atom | Count, ...]
     where: Formula | None
     logvars: tuple[LogVar, ...]
     standing: bool
-    at: int | None
+    at: int | Literal["now"] | None
     place: Place | None
+    _retrospect: bool
 
     def __init__(
         self,
         *items: Atom | Count,
         where: Formula | None = None,
-        at: int | None = None,
+        at: int | Literal["now"] | None = None,
         standing: bool = False,
         place: Place | None = None,
     ) -> None:
@@ -39,7 +44,8 @@ class Query(Value):
             parts = (items, self.where)
             self._set(logvars=tuple(free_logvars(parts)))
             self._set(standing=standing or (at is None and uses_t(parts)))
-            self._set(at=None if at is None else Step(at).number, place=place)
+            self._set(at=at if at in (None, "now") else Step(at).number, place=place)
+            self._set(_retrospect=at is not None and uses_t(parts))
             if self.standing and at is not None:
                 raise QueryError(f"a query is asked either at every step or at step {at}, not both")
             for atom in atoms_in(items):

@@ -18,7 +18,7 @@ from ldjt.model.model import Model
 from ldjt.model.problem import Findings, Problem, Question, Structure, Template
 from ldjt.model.queries import Query
 from ldjt.model.scopes import Binder
-from ldjt.model.templates import tally_sizes, template
+from ldjt.model.templates import tally_sizes, templates
 from ldjt.model.value import Blame
 
 _REMEMBERED = 1000
@@ -70,12 +70,13 @@ class Resolver:
         """The same object until evidence brings a new individual or a map's value."""
         if self._structure is None:
             census, first_step = self._binder.census, self.model.first_step
-            templates = tuple(
-                template(parfactor, census, self._predicates, first_step)
+            found = tuple(
+                template
                 for parfactor in self.model.parfactors
+                for template in templates(parfactor, census, self._predicates, first_step)
             )
             self._structure = Structure(
-                census.populations, self._predicates, templates, census.maps, first_step
+                census.populations, self._predicates, found, census.maps, first_step
             )
         return self._structure
 
@@ -160,7 +161,8 @@ class Resolver:
 
     def _question(self, query: Query) -> Question:
         binder = self._binder
-        scope, steps = binder.scope(query.logvars, conjuncts(query.where), query.standing)
+        timed = query.standing or query._retrospect
+        scope, steps = binder.scope(query.logvars, conjuncts(query.where), timed)
         for logvar in query.logvars[len(free_logvars(query.items)) :]:
             raise QueryError(f"{logvar.name} is constrained, but the query does not use it")
         items = tuple(
@@ -172,7 +174,7 @@ class Resolver:
         times = [atom.step for atom in atoms_in(query.items)]
         earliest = min([0, *(step.number for step in times if step is not None and step.relative)])
         when: int | Literal["present", "always"] = "always" if query.standing else "present"
-        if query.at is not None:
+        if isinstance(query.at, int):
             when = binder.step(query.at)
             binder.step(query.at + earliest)
         return Question(

@@ -22,6 +22,17 @@ from ldjt.model.scopes import Binder
 from ldjt.model.value import T, Value, rewrite
 
 
+class VaryingSize(ModelError):
+    """A formula uses a size that is not the same for every grounding."""
+
+    def __init__(self, count: Count) -> None:
+        super().__init__(
+            f"the size {count!r} differs between groundings, which is supported only through a "
+            "known map, or beside a count of a random variable over the same individuals"
+        )
+        self.count = count
+
+
 def renamed(root: T, old: LogVar, new: LogVar) -> T:
     def change(part: Value) -> Value | None:
         if isinstance(part, LogVar | Domain):

@@ -1,4 +1,4 @@
-"""A parfactor as the engine's template."""
+"""A parfactor as the engine's templates."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from ldjt.errors import ModelError, TooLargeError
 from ldjt.limits import MAX_ARGUMENTS
-from ldjt.model import tallies
+from ldjt.model import cases, tallies
 from ldjt.model.atoms import Atom, atoms_in
 from ldjt.model.axes import Axis, Grid
 from ldjt.model.census import Census
@@ -18,6 +18,7 @@ from ldjt.model.potentials import Distribution, Function, Table
 from ldjt.model.problem import Predicate, Reference, Scope, Tally, Template, Weights
 from ldjt.model.scopes import Binder, shifted
 from ldjt.model.table_weights import TableWeights, sums_to_one
+from ldjt.model.tallies import VaryingSize
 from ldjt.model.terms import const
 from ldjt.model.value import Blame
 
@@ -25,28 +26,59 @@ from ldjt.model.value import Blame
 _CHECKED_AT_ONCE = 4096
 
 
-def template(
+class _Compiler:
+    """Every case of a parfactor holds only at the steps at which the whole of it does."""
+
+    def __init__(
+        self, parfactor: Parfactor, census: Census, predicates: Mapping[str, Predicate], first: int
+    ) -> None:
+        steps = [atom.step for atom in atoms_in((parfactor.arguments, parfactor.potential))]
+        offsets = [0, *(step.number for step in steps if step is not None and step.relative)]
+        self.binder = Binder(census, predicates, first, shift=max(offsets))
+        self.reach = -min(offsets)
+
+    def _scope(self, case: Parfactor) -> tuple[Scope, Members]:
+        return self.binder.scope(case.logvars, conjuncts(case.where), case.timed)
+
+    def possible(self, case: Parfactor) -> bool:
+        scope, admitted = self._scope(case)
+        if admitted and not admitted & Members.span(self.reach):
+            raise ModelError(
+                f"the case {case.where!r} never holds: this statement looks {self.reach} step(s) "
+                f"back, so it starts at step {self.binder.first_step + self.reach}; give the "
+                "steps before that a statement of their own"
+            )
+        return bool(admitted) and all(members for _, members in scope.members)
+
+    def templates(self, case: Parfactor) -> list[Template]:
+        scope, admitted = self._scope(case)
+        try:
+            arguments, weights, child, numbers = _potential(case, self.binder, scope)
+        except VaryingSize as varying:
+            strata = list(cases.by_strata(case, varying.count, self.binder.census))
+            if not strata:
+                raise ModelError(varying.message) from None
+            return [each for one in filter(self.possible, strata) for each in self.templates(one)]
+        admitted = shifted(admitted & Members.span(self.reach), self.binder.shift)
+        steps = admitted if case.timed else None
+        text, place = repr(case), case.place
+        return [Template(scope, tuple(arguments), weights, steps, child, numbers, text, place)]
+
+
+def templates(
     parfactor: Parfactor, census: Census, predicates: Mapping[str, Predicate], first_step: int
-) -> Template:
-    steps = [atom.step for atom in atoms_in((parfactor.arguments, parfactor.potential))]
-    offsets = [0, *(step.number for step in steps if step is not None and step.relative)]
-    binder = Binder(census, predicates, first_step, shift=max(offsets))
+) -> list[Template]:
+    """One, unless its formulas tell individuals, strata or steps apart."""
+    compiler = _Compiler(parfactor, census, predicates, first_step)
     with Blame(ModelError, parfactor.place):
-        scope, admitted = binder.scope(
-            parfactor.logvars, conjuncts(parfactor.where), parfactor.timed
-        )
-        arguments, weights, child, numbers = _potential(parfactor, binder, scope)
-    admitted = shifted(admitted & Members.span(-min(offsets)), binder.shift)
-    return Template(
-        scope,
-        tuple(arguments),
-        weights,
-        admitted if parfactor.timed else None,
-        child,
-        numbers,
-        repr(parfactor),
-        parfactor.place,
-    )
+        found = cases.by_tests(parfactor, compiler.possible)
+        return [template for case in found for template in compiler.templates(case)]
+
+
+def is_tabular(parfactor: Parfactor) -> bool:
+    """Whether it has no formula. It then gives exactly one template, with `TableWeights`."""
+    potential = parfactor.potential
+    return not potential.formulas if isinstance(potential, Table) else type(potential) is Function
 
 
 def _potential(
@@ -67,7 +99,7 @@ def _potential(
     sizes = tally_sizes(binder, scope, arguments)
     if sizes is not None and isinstance(potential, Table):
         check_size(parfactor, Grid(axes, sizes).shape)
-    if isinstance(potential, Function) or (isinstance(potential, Table) and not potential.formulas):
+    if is_tabular(parfactor):
         weights = TableWeights(parfactor, axes)
         if sizes is not None and isinstance(potential, Table):
             weights.table(sizes)

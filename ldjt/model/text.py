@@ -67,7 +67,7 @@ class Printer:
             case Function():
                 return f"<{getattr(value.function, '__name__', 'function')}>"
             case Query():
-                asked = "" if value.at is None else f" at @{value.at}"
+                asked = "" if value.at is None else f" at {'@' * (value.at != 'now')}{value.at}"
                 timed = value.standing or uses_t((value.items, value.where))
                 header = self.header(value.logvars, timed, value.where)
                 return header + self.each(value.items) + asked

@@ -167,7 +167,7 @@ def test_refusals(text, words):
         "obs Sick(p1, @1000000000000001) = true;",
         "type Big; guaranteed Big b[99999999999999999999];",
         "type Big; guaranteed Big b[1000000000]; random Big R;",
-        "obs Timestep t : t > @3. Sick(p1, t);",
+        "obs Timestep t : t < @999999999. Sick(p1, t);",
     ],
     ids=range(9),
 )

@@ -131,7 +131,7 @@ def test_queries():
         ("1 p(x)", "did you mean P"),
         ("1 R(x)", "given 1 argument, expected 2"),
         ("1 P(x) ^ y = z", "no type"),
-        ("1 P(x + 1)", "no timestep"),
+        ("1 P(x + 1)", "the type `timestep`"),
         ("1 P(x\n2 P(y)", "never closed"),
     ],
 )

@@ -214,10 +214,10 @@ def test_derivatives_match_differences(statement, name, value):
         ("B ~ Bernoulli(if S then 1 else 0);", "compare it with a value"),
         ("B ~ Bernoulli(if S = il then 1 else 0);", "did you mean ill"),
         (
-            "Sick(X, t) ~ Bernoulli(if X = p1 then 1 else 0);",
-            "X = p1 in a formula is not supported",
+            "Sick(X, t) ~ Bernoulli(#{Person Y : Y = p1 | Sick(Y, @0)} / 9);",
+            "Y = p1 is not supported here",
         ),
-        ("Sick(X, t) ~ Bernoulli(if t > @3 then 1 else 0);", "in a formula is not supported"),
+        ("Sick(X, t) ~ Bernoulli(logistic(t));", "t is not supported here"),
     ],
 )
 def test_refusals(statement, words):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 from ldjt.errors import ModelError, Place
@@ -10,9 +11,17 @@ from ldjt.io.blog.expressions import Expressions, label, whole
 from ldjt.io.blog.lalr import Tree
 from ldjt.model.atoms import PRV, Fixed, Input
 from ldjt.model.domains import BUILT_IN, Domain, Numbered
-from ldjt.model.formulas import Formula, Number, Parameter
+from ldjt.model.formulas import Formula, Number, Operation, Parameter
 from ldjt.model.names import suggest
 from ldjt.model.value import Blame
+
+_ARITHMETIC: dict[str, Callable[..., Fraction]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "neg": operator.neg,
+}
 
 
 def declare(statements: Sequence[Tree], file: str) -> Expressions:
@@ -84,6 +93,12 @@ def _symbol(statement: Tree, reader: Expressions) -> PRV | Fixed | Parameter:
 
 
 def constant(formula: Formula) -> Fraction:
-    if not isinstance(formula, Number):
-        raise ModelError(f"found {formula!r}, expected a number")
-    return formula.value
+    """A number, or the sum, difference, product or quotient of numbers."""
+    if isinstance(formula, Number):
+        return formula.value
+    if not isinstance(formula, Operation) or formula.operator not in _ARITHMETIC:
+        raise ModelError(f"found {formula!r}, expected a number, or numbers joined by + - * /")
+    try:
+        return Number(_ARITHMETIC[formula.operator](*map(constant, formula.operands))).value
+    except ZeroDivisionError:
+        raise ModelError(f"{formula!r} divides by zero") from None

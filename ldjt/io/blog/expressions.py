@@ -25,11 +25,12 @@ from ldjt.model.formulas import (
     Parameter,
     Step,
     Term,
+    chain,
     t,
 )
 from ldjt.model.names import suggest
 
-_OPERATORS = {"or": "|", "and": "&", "not": "!", "power": "^", "if": "if"}
+_OPERATORS = {"not": "!", "power": "^", "if": "if"}
 _BUILT_IN = {name.lower(): domain for name, domain in BUILT_IN.items()}
 _BUILT_IN["naturalnum"] = BUILT_IN["Integer"]
 
@@ -149,6 +150,8 @@ class Expressions:
                 return -operand if children[0].text == "-" else operand
             case "binary":
                 return self._binary(children[1].text, children[0], children[2])
+            case "and" | "or":
+                return chain("&" if kind == "and" else "|", list(map(self.formula, children)))
             case "in" | "not_in":
                 member = self._membership(*children)
                 return member if kind == "in" else ~member
@@ -224,7 +227,7 @@ class Expressions:
         if not ends or any(a is not b for a, b in ends):
             raise ModelError(f"{term!r} in {{…}}: expected a list of values")
         tests: list[Formula] = [Operation("=", term, self._compared(a, term)) for a, _ in ends]
-        return reduce(lambda a, b: Operation("|", a, b), tests)
+        return chain("|", tests)
 
     def call(self, token: Tree, arguments: Sequence[Tree]) -> Formula:
         name = token.text

@@ -7,13 +7,16 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from ldjt.errors import LdjtError, ModelError, Place, TooLargeError
-from ldjt.limits import MAX_NESTING
+from ldjt.limits import MAX_FORMULA_SIZE, MAX_NESTING
 from ldjt.model.names import suggest
 
 END = "$END"
+# These take any number of operands, so that a long constraint is not a deep one.
+_CHAINS = ("and", "or")
 _DESCRIPTIONS = {
     "NAME": "a name",
     "NUMBER": "a number",
+    "WEIGHT": "a number",
     "STRING": "a name",
     "STEP": "a step such as @3",
     "NUMBERS": "`[`",
@@ -132,6 +135,13 @@ def _reduce(shape: str, parts: list[Any], kept: list[int], ahead: Tree, file: st
     """A list for a rule that is spliced into its parent, else a tree."""
     if shape == "?":
         return parts[kept[0]]
+    if shape in _CHAINS and parts[0].kind == shape:
+        first, last = parts[0], parts[-1]
+        if len(first.children) >= MAX_FORMULA_SIZE:
+            message = f"a formula has more parts than the limit of {MAX_FORMULA_SIZE}"
+            raise TooLargeError(message, Place(file, first.line))
+        depth = max(first.depth, 1 + last.depth)
+        return first._replace(children=(*first.children, last), depth=depth)
     children: list[Tree] = []
     for position in kept:
         part = parts[position]

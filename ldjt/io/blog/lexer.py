@@ -109,7 +109,7 @@ def _implying(tokens: list[Tree], word: str) -> Iterator[Tree]:
 
 def _explain(statement: list[Tree]) -> str:
     first, wrong = statement[0], statement[-1]
-    word = first.text.lower()
+    word, texts = first.text.lower(), {token.text for token in statement}
     if word in _LACKING:
         return _LACKING[word]
     if first.kind == "NAME" and word not in _OPENINGS and len(statement) == 2:
@@ -118,6 +118,8 @@ def _explain(statement: list[Tree]) -> str:
             return f"syntax error: `{first.text}` does not begin a statement{hint}"
     if word == "random" and wrong.text.lower() in ("~", "if", "{"):
         return "a distribution within a declaration is not supported: give it its own `~` statement"
+    if word not in _OPENINGS and wrong.text.lower() in ("if", "{") and "~" not in texts:
+        return "BLOG's `if … then ~ …` is not supported: write `~ Bernoulli(if … then … else …)`"
     for before, token in pairwise(statement[-3:]):
         if token.line > before.line and token.text.lower() in _OPENINGS:
             return (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from ldjt.errors import EvidenceError, LdjtError, ModelError, Place, QueryError
 from ldjt.io.blog import older
@@ -154,7 +154,7 @@ def _potential_name(token: Tree, conditional: bool) -> str:
     kind = "distribution" if conditional else "potential"
     raise ModelError(
         f"the {kind} {token.text} is not supported: expected one of {', '.join(known)}"
-        + suggest(token.text, known)
+        + ("; did you mean Gaussian?" if word == "normal" else suggest(token.text, known))
     )
 
 
@@ -266,15 +266,22 @@ def _query(statement: Tree, reader: Expressions) -> Query:
     with Blame(QueryError, place):
         logvars, where, trees = _opening(statement, reader)
         items: list[Atom | Count] = []
+        at: int | Literal["now"] | None = None
         for tree in trees:
             if tree.kind == "asked":
-                reader.asked.add(whole(tree.children[0].text))
+                (moment,) = tree.children
+                if moment.kind == "STEP":
+                    reader.asked.add(whole(moment.text))
+                elif moment.text.lower() == "now":
+                    at = "now"
+                else:
+                    raise QueryError(f"found `at {moment.text}`, expected a step or `now`")
             else:
                 item = reader.formula(tree)
                 items.append(item if isinstance(item, Count) else as_atom(item))
         _check_used(logvars, tuple(items), "the query")
-        if len(reader.asked) > 1:
-            raise QueryError(f"a query is asked at one step, but names {sorted(reader.asked)}")
-        at = min(reader.asked, default=None)
+        if len(moments := [*sorted(reader.asked), *[at] * bool(at)]) > 1:
+            raise QueryError(f"a query is asked at one step, but names {moments}")
+        at = at or min(reader.asked, default=None)
         standing = at is None and any(isinstance(logvar, Step) for logvar in logvars)
         return Query(*items, where=where, at=at, standing=standing, place=place)

@@ -10,10 +10,11 @@ from ldjt.io.blog.lalr import Tree
 from ldjt.io.mln.quantifiers import Quantifiers
 from ldjt.model.atoms import PRV, Atom
 from ldjt.model.domains import Domain
-from ldjt.model.formulas import Formula, LogVar, Name, Operation, Step, t
+from ldjt.model.formulas import Formula, LogVar, Name, Operation, Step, chain, t
 from ldjt.model.names import identifier, suggest
 
-_CONNECTIVES = {"and": "&", "or": "|", "not": "!", "iff": "="}
+_CONNECTIVES = {"and": "&", "or": "|", "iff": "="}
+_NO_TIME = "only an argument of the type `timestep` has steps"
 
 
 def is_variable(tree: Tree) -> bool:
@@ -112,7 +113,7 @@ class FirstOrder:
 
     def _term(self, tree: Tree) -> Formula:
         if tree.kind in ("offset", "one_of"):
-            sign = "`!` belongs in a declaration" if tree.kind == "one_of" else "it is no timestep"
+            sign = "`!` belongs in a declaration" if tree.kind == "one_of" else _NO_TIME
             raise ModelError(f"{tree.children[0].text} cannot be followed by a sign here: {sign}")
         return self._variable(tree.text) if is_variable(tree) else Name(label(tree))
 
@@ -147,4 +148,4 @@ class FirstOrder:
         operands = list(map(self._condition, children))
         if kind == "implies":
             return Operation("|", ~operands[0], operands[1])
-        return Operation(_CONNECTIVES[kind], *operands)
+        return ~operands[0] if kind == "not" else chain(_CONNECTIVES[kind], operands)

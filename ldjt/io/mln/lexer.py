@@ -23,6 +23,7 @@ _TOKEN = re.compile(
 )
 _WEIGHT = re.compile(r"[-+\u2212]?[ \t]*(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.])")
 _SPELLINGS = {"=/=": "!=", "≠": "!=", "…": "...", "¬": "!", "∧": "^", "\u2228": "v"}
+_SPELLINGS |= {"[": "(", "]": ")"}
 _JOINING = ("^", "v", "=>", "<=>", ",")
 _LACKING = {
     "*": "`*`, which stands for both signs, is not supported: write each formula out",
@@ -30,7 +31,6 @@ _LACKING = {
     ">": "`>>` between databases, and comparisons such as x > y, are not supported",
     "<": "comparisons such as x < y are not supported",
     "$": "`$` variables are not supported",
-    "[": "`[…]` is not supported: group with parentheses",
 }
 
 

@@ -25,6 +25,7 @@ _DECLARATION = re.compile(rb'"?sep=([ \t!#-/:-@|~^])"?[,;\t ]*\s*', re.IGNORECAS
 _REMARK = re.compile(
     r"#|\*|©|-{3}|[^\W\d][^:]{0,40}:(\s|$)|\(?\d+ (rows?|records?)\b", re.IGNORECASE
 )
+_RULE = re.compile(rb"[ |+:]*-{3}[-|+: ]*(?:\r\n?|\n)")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|summe?|gesamt|mean|average)\b", re.IGNORECASE)
 
 
@@ -73,7 +74,20 @@ def find_header(
             if complete or line >= best.line + _RIVALS:
                 break
         start = match.end()
-    return best and best._replace(cells=_header_cells(best.cells))
+    return best and _settled(best._replace(cells=_header_cells(best.cells)), data)
+
+
+def _settled(header: Header, data: bytes) -> Header:
+    """Passes the rule below a printed table's header, and names the column of R's row numbers."""
+    if rule := _RULE.match(data, header.body):
+        return header._replace(body=rule.end(), body_line=header.body_line + 1)
+    if header.raw.startswith(b'"') and re.match(rb'"\d+"', data[header.body : header.body + 20]):
+        with suppress(delimited.Malformed):
+            first = delimited.record(data, header.body, header.body_line, header.separator)[0]
+            own = delimited.record(header.raw, 0, header.line, header.separator)[0]
+            if first[0] == "1" and first[-1] and len(first) == len(own) + 1:
+                return header._replace(cells=["", *header.cells])
+    return header
 
 
 def _rank(header: Header) -> tuple[float, int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -119,6 +120,9 @@ class Interpreter:
         if kind != "value" and (negative := numbers < 0).any():
             what = "a likelihood" if kind == "soft" else "a count"
             raise cells.refuse(int(negative.argmax()), f"is negative, which {what} cannot be")
+        for code in np.flatnonzero(numbers == 0).tolist() if kind == "soft" else ():
+            if re.match("[^eE]*[1-9]", cells.column.entry(code)):
+                raise cells.refuse(code, "is too small: multiply the row's likelihoods by a factor")
         return cells.column.spread(numbers)
 
     def _check_likelihoods(self, grid: Grid, columns: Sequence[Filled]) -> None:

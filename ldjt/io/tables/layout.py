@@ -19,13 +19,14 @@ EVIDENCE = ("value", "soft", "count", "size", "map")
 class Field:
     """A column of evidence, and the columns of its arguments and of its strata's maps.
 
-    A count has None for the argument that it counts over.
+    A count has None for the argument that it counts over, whose type is `counted`.
     """
 
     position: int
     heading: Heading
     arguments: tuple[int | None, ...] = ()
     strata: tuple[tuple[str, int], ...] = ()
+    counted: str = ""
 
 
 @dataclass
@@ -254,14 +255,18 @@ class _Planner:
     def _count(self, count: Field, predicate: Predicate) -> Field:
         remaining = {domain: iter(columns) for domain, columns in self.by_type.items()}
         arguments = tuple(next(remaining.get(d, iter(())), None) for d in predicate.domains)
+        if len(arguments) == 1:
+            arguments = (None,)  # any column of its type is for other rows
         if arguments.count(None) != 1:
             raise self.layout.refuse(
                 f"column {show(self.header[count.position])} counts over one argument of "
                 f"{predicate.name}({', '.join(predicate.domains)}): the one that has no column in "
                 f"the table, but {arguments.count(None) or 'none'} of them lack one"
             )
-        strata = self._strata(count.position, predicate.domains[arguments.index(None)], arguments)
-        return replace(count, arguments=arguments, strata=strata)
+        counted = predicate.domains[arguments.index(None)]
+        others = self.by_type.get(counted, ())
+        strata = self._strata(count.position, counted, (*arguments, *others))
+        return replace(count, arguments=arguments, strata=strata, counted=counted)
 
     def _strata(
         self, position: int, counted: str, taken: Sequence[int | None]

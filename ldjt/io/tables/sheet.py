@@ -73,10 +73,11 @@ class Sheet:
     def _require_empty(
         self, field: Field, rows: Integers | slice, lines: Integers, user: str
     ) -> None:
-        """A second individual beside a value of one would leave open whose it is."""
-        domains = {self.names[k].domain for k in field.arguments if k is not None}
+        """A spare individual beside a value or a count would leave open whose it is."""
+        domains = {field.counted if k is None else self.names[k].domain for k in field.arguments}
+        own = {*field.arguments, *(position for _, position in field.strata)}
         for position, names in self.names.items():
-            spare = names.domain in domains and position not in field.arguments
+            spare = names.domain in domains and position not in own
             if spare and (filled := names.codes[rows] >= 0).any():
                 raise EvidenceError(
                     f"column {show(self.layout.header[position])} is filled, but the row has "
@@ -110,7 +111,7 @@ class Sheet:
             if names is not None:
                 self._require(position, names.codes, lines, user)
         named = tuple(filter(None, arguments))
-        if kind in ("value", "soft"):
+        if kind in ("value", "soft", "count"):
             self._require_empty(field, rows, lines, user)
         strata = tuple((map_name, self.names[k].take(rows)) for map_name, k in field.strata)
         if kind == "value":

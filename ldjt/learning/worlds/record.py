@@ -12,6 +12,7 @@ from ldjt.errors import TooLargeError
 from ldjt.learning.worlds.assignment import Assignment
 from ldjt.learning.worlds.cells import Cells, Tuples, Values
 from ldjt.learning.worlds.choosers import sums
+from ldjt.learning.worlds.strata import Strata
 from ldjt.lve.shapes import Atom, Logvar
 from ldjt.model.members import Members
 from ldjt.model.problem import Findings, Predicate, Structure
@@ -24,13 +25,18 @@ MAX_ROWS = 30_000_000
 class Record:
     """`values[name]` has an axis over the steps (one, if static) and one for each argument.
 
-    What has no value holds the size of its range, or NaN. `counts[name]` is by step and value.
+    What has no value holds the size of its range, or NaN. `counts[name]` is by step, stratum
+    and value; it has one stratum unless `strata` are of the type that it counts.
     """
 
     structure: Structure
     steps: int
     values: dict[str, Array]
     counts: dict[str, Array]
+    strata: Strata | None = None
+
+    def strata_of(self, predicate: Predicate) -> Strata | None:
+        return self.strata if self.strata and predicate.domains == (self.strata.source,) else None
 
 
 def shape_of(structure: Structure, predicate: Predicate, steps: int) -> tuple[int, ...]:
@@ -83,26 +89,38 @@ def stretches(world: Assignment, predicate: Predicate) -> Iterator[tuple[Atom, A
             yield prv, steps, values
 
 
-def record_of(world: Assignment, names: Sequence[str], steps: int, *, counts: bool) -> Record:
+def record_of(
+    world: Assignment,
+    names: Sequence[str],
+    steps: int,
+    *,
+    counts: bool,
+    strata: Strata | None = None,
+) -> Record:
     structure = world.observations.structure
-    record = Record(structure, steps, {}, {})
+    record = Record(structure, steps, {}, {}, strata)
     for name in names:
         predicate = structure.predicates[name]
         shape = shape_of(structure, predicate, steps)
         if counts and predicate.domains:
-            record.counts[name] = _counts(world, predicate, shape[0])
+            record.counts[name] = _counts(world, predicate, shape[0], record.strata_of(predicate))
         else:
             record.values[name] = _values(world, predicate, shape)
     return record
 
 
-def _counts(world: Assignment, predicate: Predicate, length: int) -> Array:
-    r = len(predicate.values)
-    counts = np.zeros((length, r), dtype=np.int64)
-    for _, steps, (cells, array) in stretches(world, predicate):
-        bins = array.reshape(len(steps), -1) + r * np.arange(len(steps))[:, None]
+def _counts(world: Assignment, predicate: Predicate, length: int, strata: Strata | None) -> Array:
+    r, width = len(predicate.values), len(strata.targets) if strata else 1
+    counts = np.zeros((length, width, r), dtype=np.int64)
+    for prv, steps, (cells, array) in stretches(world, predicate):
+        bins = array.reshape(len(steps), -1) + width * r * np.arange(len(steps))[:, None]
+        if strata:
+            block = prv.terms[0].block
+            leaders = world.observations.partitions[block.domain].leaders[block.first :]
+            bins += r * strata.of(leaders[cells[0].groups] if cells else leaders[:1])
         sizes = np.broadcast_to(cells[0].sizes if cells else 1, bins.shape)
-        counts[steps] += sums(sizes.ravel(), bins.ravel(), len(steps) * r).reshape(-1, r)
+        totals = sums(sizes.ravel(), bins.ravel(), len(steps) * width * r)
+        counts[steps] += totals.reshape(-1, width, r)
     return counts
 
 

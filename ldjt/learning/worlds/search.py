@@ -16,6 +16,7 @@ from ldjt.learning.worlds.choosers import Best, Draw
 from ldjt.learning.worlds.forward import Forward
 from ldjt.learning.worlds.readings import Readings, parents_of_readings
 from ldjt.learning.worlds.record import Record, record_of, reported
+from ldjt.learning.worlds.strata import Strata
 from ldjt.lve.operators import NotLifted
 from ldjt.temporal.choice import grounded
 from ldjt.temporal.settings import Job, Settings
@@ -43,7 +44,13 @@ def best_world(job: Job, settings: Settings) -> BestWorld:
 
 
 def random_worlds(
-    job: Job, settings: Settings, names: Sequence[str], rng: np.random.Generator, *, counts: bool
+    job: Job,
+    settings: Settings,
+    names: Sequence[str],
+    rng: np.random.Generator,
+    *,
+    counts: bool,
+    strata: Strata | None = None,
 ) -> Iterator[Record]:
     """Independent, exact samples of the named variables given the evidence, without end."""
     steps = _steps_of(job)
@@ -54,7 +61,7 @@ def random_worlds(
         world = Assignment(walker.observations, Draw(rng), named)
         walker.walk(world, functools.partial(readings.note, world))
         readings.finish(world)
-        yield record_of(world, names, steps, counts=counts)
+        yield record_of(world, names, steps, counts=counts, strata=strata)
 
 
 def _steps_of(job: Job) -> int:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ldjt.learning.worlds.record import Record, shape_of
+from ldjt.learning.worlds.strata import Strata
 from ldjt.model.problem import Population, Predicate
 from ldjt.model.table import AtomBlock, CountBlock, EvidenceTable, Names
 from ldjt.plan.weights import Array
@@ -74,27 +75,35 @@ class Table:
             for domain in predicate.domains:
                 most = max(self._width.get(domain, 0), predicate.domains.count(domain))
                 self._width[domain] = most
+        # The type of each column that names individuals.
+        self._domains = {self._header(d, k): d for d, n in self._width.items() for k in range(n)}
+        if first.strata:
+            self._domains[first.strata.map] = first.strata.target
 
     def _header(self, domain: str, number: int) -> str:
         return domain if self._width[domain] == 1 else f"{domain}_{number + 1}"
 
     def _sections(self, record: Record) -> Iterator[tuple[Array, dict[str, Array]]]:
         """For each kind of row, the steps (−1 if static) and the other columns."""
-        kinds: dict[tuple[bool, tuple[str, ...]], list[Predicate]] = {}
+        kinds: dict[tuple[bool, tuple[str, ...], Strata | None], list[Predicate]] = {}
         for each in self.predicates:
             if each.name in record.values or each.name in record.counts:
                 domains = each.domains if each.name in record.values else ()
-                kinds.setdefault((each.temporal, domains), []).append(each)
-        for (temporal, domains), predicates in sorted(kinds.items(), key=lambda k: len(k[0][1])):
+                kinds.setdefault((each.temporal, domains, record.strata_of(each)), []).append(each)
+        ordered = sorted(kinds.items(), key=lambda kind: len(kind[0][1]) + bool(kind[0][2]))
+        for (temporal, domains, strata), predicates in ordered:
             shape = shape_of(record.structure, predicates[0], record.steps)[: 1 + len(domains)]
+            shape += (len(strata.targets),) if strata else ()
             steps, *individuals = np.indices(shape, dtype=np.int32).reshape(len(shape), -1)
             columns = {
                 self._header(domain, domains[:place].count(domain)): individuals[place]
                 for place, domain in enumerate(domains)
             }
+            if strata:
+                columns[strata.map] = np.array(strata.targets, dtype=np.int32)[individuals[0]]
             for each in predicates:
                 if each.name in record.counts:
-                    counts = record.counts[each.name]
+                    counts = record.counts[each.name].reshape(-1, len(each.values))
                     columns |= {name: counts[:, k] for name, k in _counted_values(each).items()}
                     continue
                 values = record.values[each.name].ravel()
@@ -104,8 +113,8 @@ class Table:
             yield (steps if temporal else steps - 1), columns
 
     def columns(self, keys: Keys) -> dict[str, Column]:
-        domains = {self._header(d, k): d for d, width in self._width.items() for k in range(width)}
-        codes: dict[str, dict[str, int]] = {domain: {} for domain in self._width}
+        domains = self._domains
+        codes: dict[str, dict[str, int]] = {domain: {} for domain in domains.values()}
         renumbered: dict[int, Array] = {}
         parts: list[dict[str, Array]] = []
         for run, record in enumerate(self.records.values()):
@@ -183,8 +192,16 @@ def as_evidence(record: Record, source: str) -> EvidenceTable:
             lines = np.arange(1, len(steps) + 1)
             table.atoms.append(AtomBlock(source, lines, steps, name, arguments, given))
     for name, counts in record.counts.items():
-        steps = np.arange(len(counts))
-        for value in _counted_values(structure.predicates[name]).values():
-            block = CountBlock(source, steps + 1, steps, name, value, (None,), (), counts[:, value])
-            table.counts.append(block)
+        predicate = structure.predicates[name]
+        steps, numbers = np.indices(counts.shape[:2]).reshape(2, -1)
+        within: tuple[tuple[str, Names], ...] = ()
+        if strata := record.strata_of(predicate):
+            labels = list(map(structure.populations[strata.target].name_of, strata.targets))
+            within = ((strata.map, Names(strata.target, labels, numbers)),)
+        lines = np.arange(1, len(steps) + 1)
+        for value in _counted_values(predicate).values():
+            given = counts[..., value].ravel()
+            table.counts.append(
+                CountBlock(source, lines, steps, name, value, (None,), within, given)
+            )
     return table

@@ -1,0 +1,89 @@
+"""`Timestep t. A(t) at @k`: one question for each t up to k, and their answers joined again."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ldjt.errors import TooLargeError
+from ldjt.lve.distinctions import references
+from ldjt.model.members import Members
+from ldjt.model.problem import Problem, Question, Reference
+from ldjt.model.queries import Query
+from ldjt.plan.weights import Array
+from ldjt.temporal.questions import present_of
+from ldjt.temporal.solve import Posterior
+
+# Each is a Python object with a table of its own, where a standing query has a row in an array.
+_MOST = 500_000
+
+
+class Asking(NamedTuple):
+    """A query and the `questions` that answer it: for a retrospect, one for each of `times`."""
+
+    query: Query
+    question: Question
+    questions: list[Question]
+    times: Array | None = None
+
+    def answers(self, posteriors: Iterator[Posterior]) -> Iterator[tuple[Posterior, Array | None]]:
+        """Takes its own posteriors, and joins those that are for the same groups."""
+        if self.times is None:
+            yield next(posteriors), None
+            return
+        pairs = zip(self.times.tolist(), posteriors, strict=False)
+        for _, alike in itertools.groupby(pairs, key=lambda pair: _outline(pair[1])):
+            times, parts = zip(*alike, strict=True)
+            columns = zip(*((p.asked, p.logs, p.fractions) for p in parts), strict=True)
+            asked, logs, exact = (None if c[0] is None else np.concatenate(c) for c in columns)
+            yield replace(parts[0], asked=asked, logs=logs, fractions=exact), np.array(times)
+
+
+def _outline(posterior: Posterior) -> object:
+    audience = posterior.audience
+    return audience.groups.tobytes(), audience.sizes.tobytes(), posterior.logs.shape
+
+
+def asking(query: Query, question: Question, now: int, earliest: int = 0) -> Asking:
+    """A retrospect leaves out the steps before `earliest`."""
+    if not query._retrospect:
+        return Asking(query, question, [question])
+    asked = question.when if isinstance(question.when, int) else now
+    back = -min([0, *(a.step or 0 for a in references(question.items) if a.relative)])
+    steps = question.steps & Members.span(earliest + back) & Members.span(0, asked + 1)
+    if steps.size > _MOST:
+        raise TooLargeError(
+            f"{question.text} is about {steps.size:,} steps, and the limit is {_MOST:,}: "
+            "constrain t",
+            question.place,
+        )
+    times = list(steps)
+    return Asking(query, question, [_moved(question, k - asked) for k in times], np.array(times))
+
+
+def askings_of(queries: Sequence[Query], problem: Problem, now: int | None) -> list[Asking]:
+    """The problem's questions are those of the queries."""
+    if now is None and any(query._retrospect for query in queries):
+        now = present_of(problem.structure, problem.findings)
+    return [asking(*pair, now or 0) for pair in zip(queries, problem.questions, strict=True)]
+
+
+def questions_of(askings: Sequence[Asking]) -> list[Question]:
+    return [question for each in askings for question in each.questions]
+
+
+def _moved(question: Question, steps: int) -> Question:
+    def moved(atom: Reference) -> Reference:
+        return replace(atom, step=(atom.step or 0) + steps) if atom.relative else atom
+
+    items = tuple(
+        moved(item)
+        if isinstance(item, Reference)
+        else replace(item, atoms=tuple(map(moved, item.atoms)))
+        for item in question.items
+    )
+    return replace(question, items=items)
