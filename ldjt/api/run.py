@@ -13,8 +13,9 @@ from ldjt.api.retrospect import Asking, askings_of, questions_of
 from ldjt.api.series import Series, Setting
 from ldjt.errors import ImpossibleEvidenceError, LdjtError
 from ldjt.model.problem import Problem
+from ldjt.temporal.leaders import solve_for_leaders
 from ldjt.temporal.settings import Settings
-from ldjt.temporal.solve import Solution, job_of, solve
+from ldjt.temporal.solve import Solution, job_of
 
 if TYPE_CHECKING:
     from ldjt.io.tables import Calendar
@@ -75,7 +76,7 @@ def _solve(
         from ldjt.temporal.strata import solve_by_strata
 
         return solve_by_strata(job, problem.questions, settings)
-    return solve(job, problem.questions, settings)
+    return solve_for_leaders(job, problem.questions, settings)
 
 
 def part_of(setting: Setting, solution: Solution, askings: Iterable[Asking]) -> Part:

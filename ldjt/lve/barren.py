@@ -6,50 +6,55 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 
+from ldjt.lve.bindings import Binding
 from ldjt.lve.distinctions import references
 from ldjt.lve.instances import Instance, Instantiator
 from ldjt.lve.shapes import STATIC, Atom, timeless
 from ldjt.model.members import Members
-from ldjt.model.problem import Tally
+from ldjt.model.problem import Reference, Tally, Template
 
 
 class Ancestry:
     """Which temporal PRVs are defined by conditional tables alone, and from which parents."""
 
     def __init__(self, maker: Instantiator) -> None:
-        # Predicates that are needed whatever is observed or asked.
-        self.needed: set[str] = set()
+        # The PRVs, and whole predicates, that are needed whatever is observed or asked.
+        self.needed: set[Atom | str] = set()
         self.parents: dict[Atom, list[Atom | str]] = {}
         self._same_step: dict[Atom, list[Atom | str]] = {}
         self._steps: dict[Atom, Members] = {}
-        self._maker = maker
         for template in maker.rules.templates:
-            everything = {a.predicate for a in references(template.arguments)}
-            conditional = template.child is not None or bool(template.numbers)
-            for binding in maker.binder.bindings(template.scope) if conditional else ():
-                child = maker.child(template, binding)
-                if child is None or child.lag == STATIC:
-                    conditional = False
-                    break
-                assert template.steps is not None
-                if template.steps & self._steps.get(child, Members()):
-                    self.needed.add(child.predicate)
-                self._steps[child] = template.steps | self._steps.get(child, Members())
-                for place, item in enumerate(template.arguments):
-                    for atom in references([item] * (place != template.child)):
-                        whole = isinstance(item, Tally)
-                        parent = (
-                            atom.predicate if whole else timeless(maker.binder.atom(atom, binding))
-                        )
-                        self.parents.setdefault(child, []).append(parent)
-                        if atom.step == 0:
-                            self._same_step.setdefault(child, []).append(parent)
-                self.parents.setdefault(child, [])
-            if not conditional:
-                self.needed |= everything
+            conditional = template.child is not None or template.numbers
+            if conditional or len(template.scope.logvars) < 2:
+                for binding in maker.binder.bindings(template.scope):
+                    self._enter(maker, template, binding)
+            else:
+                self.needed.update(atom.predicate for atom in references(template.arguments))
         self._by_predicate: dict[str, list[Atom]] = {}
         for prv in self.parents:
             self._by_predicate.setdefault(prv.predicate, []).append(prv)
+
+    def _enter(self, maker: Instantiator, template: Template, binding: Binding) -> None:
+        def node(item: Reference | Tally, atom: Reference) -> Atom | str:
+            whole = isinstance(item, Tally)
+            return atom.predicate if whole else timeless(maker.binder.atom(atom, binding))
+
+        child, arguments = maker.child(template, binding), template.arguments
+        if child is None or child.lag == STATIC:
+            self.needed.update(
+                node(item, atom) for item in arguments for atom in references([item])
+            )
+            return
+        assert template.steps is not None
+        if template.steps & self._steps.get(child, Members()):
+            self.needed.add(child)
+        self._steps[child] = template.steps | self._steps.get(child, Members())
+        parents = self.parents.setdefault(child, [])
+        for item in (item for place, item in enumerate(arguments) if place != template.child):
+            for atom in references([item]):
+                parents.append(node(item, atom))
+                if atom.step == 0:
+                    self._same_step.setdefault(child, []).append(parents[-1])
 
     def _defined(self, parent: Atom | str) -> list[Atom]:
         if isinstance(parent, str):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ldjt.lve.barren import Ancestry, peel
@@ -48,7 +48,10 @@ class Slice(NamedTuple):
 
 @dataclass
 class Shatterer:
-    """`free` holds the `id`s of potentials whose values must not shape the plan."""
+    """`free` holds the `id`s of potentials whose values must not shape the plan.
+
+    Callers may keep in `slices` those that they will need again.
+    """
 
     rules: Rules
     partitions: Partitions
@@ -56,6 +59,7 @@ class Shatterer:
     exact: bool = False
     free: frozenset[int] = frozenset()
     probe: Template | None = None
+    slices: dict[Hashable, Slice] = field(default_factory=dict)
 
     @functools.cached_property
     def binder(self) -> Binder:

@@ -28,6 +28,7 @@ class Cost:
     seconds: float
     setup_seconds: float
     object_seconds: float
+    object_setup_seconds: float
     entries: int
     constant_entries: int
     largest: int
@@ -41,10 +42,12 @@ def cost_of(outputs: Sequence[Table]) -> Cost:
     constants = [table for table in tables if table.constant]
     raised = [table for table in varying if isinstance(table, Power | Polynomial)]
     work = sum(table.work() for table in varying)
+    setup = sum(table.work() for table in constants)
     return Cost(
         seconds=1e-9 * (work + _CALL * len(varying)),
-        setup_seconds=1e-9 * (sum(table.work() for table in constants) + _BIND * len(tables)),
+        setup_seconds=1e-9 * (setup + _BIND * len(tables)),
         object_seconds=1e-9 * (_OBJECT_TERM * work + _OBJECT_CALL * len(varying)),
+        object_setup_seconds=1e-9 * _OBJECT_TERM * setup,
         entries=_peak(varying, outputs),
         constant_entries=sum(table.size for table in constants) + _scratch(constants),
         largest=max((table.size for table in tables), default=1),

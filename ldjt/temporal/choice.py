@@ -16,7 +16,7 @@ from ldjt.lve.observations import Observations
 from ldjt.lve.operators import NotLifted
 from ldjt.lve.order import TooLarge
 from ldjt.lve.partition import Census, Grain, Partition, take_census
-from ldjt.lve.shatter import Shatterer
+from ldjt.lve.shatter import Shatterer, Slice
 from ldjt.temporal import questions
 from ldjt.temporal.memory import peak_bytes
 from ldjt.temporal.refusal import Failure, refusal
@@ -38,6 +38,8 @@ _EFFORT_PER_BLOCK = 1_000
 # need no blocks. So a route that makes more than this many of one cell is a long shot.
 _MANY = 40
 _LONG_SHOT_EFFORT = 20_000
+# Over fewer steps, an observed network is usually best unrolled.
+_BRIEF = 4
 
 
 @dataclass
@@ -54,6 +56,7 @@ class Chooser:
         self._censuses = functools.cache(self._take_censuses)
         self._partition = functools.cache(self._make_partition)
         self._forced = self.settings.route not in ("auto", "printed")
+        self._slices: dict[Hashable, dict[Hashable, Slice]] = {}
         self._tried: dict[Route, Planner] = {}
         self._observations: dict[Hashable, Observations] = {}
 
@@ -71,6 +74,8 @@ class Chooser:
                 patience /= _GROUNDING_MARGIN
             unlikely = self._long_shot(route)
             effort = (_LONG_SHOT_EFFORT if unlikely else self._effort(route)) - wasted[unlikely]
+            if effort <= 0:
+                continue
             budget = Budget(min(spare, effort if unlikely else 20 * effort), effort)
             schedule = self.attempt(route, budget, patience)
             spare -= budget.spent
@@ -148,10 +153,12 @@ class Chooser:
             candidates(
                 self.settings.route,
                 grains,
+                {domain: each.size for domain, each in structure.populations.items()},
                 countable,
                 named=not job.probe and any(isinstance(t, int) for a in atoms for t in a.terms),
                 sparse=sparse,
                 temporal=any(predicate.temporal for predicate in predicates),
+                brief=job.now - job.start < _BRIEF and not job.onward,
                 relational=any(len(predicate.domains) > 1 for predicate in predicates),
             )
         )
@@ -233,7 +240,13 @@ class Chooser:
                 job.rules.leaves,
             )
         shatterer = Shatterer(
-            job.rules, partitions, budget, settings.exact, settings.free, job.probe
+            job.rules,
+            partitions,
+            budget,
+            settings.exact,
+            settings.free,
+            job.probe,
+            self._slices.setdefault(layout, {}),
         )
         subjects = {
             number: subjects_of(question, shatterer.binder, probed=job.probe is not None)

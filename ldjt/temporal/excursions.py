@@ -16,7 +16,6 @@ from ldjt.model.members import Members
 from ldjt.model.problem import Question
 from ldjt.plan.weights import Array
 from ldjt.temporal import questions
-from ldjt.temporal.jump import jump_seconds
 from ldjt.temporal.legs import BACKWARD, Excursion, Leg, Target
 from ldjt.temporal.stages import Stuck
 
@@ -42,28 +41,11 @@ class _Planning:
         legs = self.schedule.walk(message, start, asked + 1, until, self.schedule.barren, origins)
         message = legs[-1].stage.after if legs else message
         if horizon > asked:
-            barren = self._barren_ahead(targets)
-            for leg in self.schedule.walk(
-                message, max(start, asked + 1), horizon + 1, until, barren, origins
-            ):
-                legs += self._with_jump(leg, horizon)
+            barren, start = self._barren_ahead(targets), max(start, asked + 1)
+            legs += self.schedule.walk(message, start, horizon + 1, until, barren, origins)
             message = legs[-1].stage.after
+        legs = self.schedule.with_jumps(legs, [each.step or 0 for each in targets])
         return [*legs, Leg(self.schedule.planner.closing(message), horizon + 1, horizon + 2)]
-
-    def _with_jump(self, leg: Leg, horizon: int) -> list[Leg]:
-        """The first steps let constant tables settle, and the last must be run backwards."""
-        stage, start, stop = leg.stage, leg.start + 2, min(leg.stop, horizon)
-        if stop - start < 1000 or self.schedule.settings.exact:
-            return [leg]
-        stepwise = (stop - start) * stage.cost.seconds
-        if jump_seconds(stage, stop - start, self.schedule.settings.limit) > stepwise:
-            return [leg]
-        legs = [
-            Leg(stage, leg.start, start),
-            Leg(stage, start, stop, jump=True),
-            Leg(stage, stop, leg.stop),
-        ]
-        return [each for each in legs if each.start < each.stop]
 
     def lone(self) -> Iterator[Excursion]:
         """An excursion for each horizon, that of the present first, as it gives log Z."""
@@ -88,8 +70,8 @@ class _Planning:
                 (job.start if t.step is None else t.step for t in targets), default=math.inf
             )
             back = [
-                Leg(stage, max(a, int(earliest)), min(b, asked + 1))
-                for stage, a, b, _ in self.schedule.main
+                Leg(stage, max(a, int(earliest)), min(b, asked + 1), jump)
+                for stage, a, b, jump in self.schedule.main
                 if b > earliest and a <= asked
             ]
             self.schedule.charge(legs, 1 + BACKWARD * bool(targets))
@@ -124,7 +106,7 @@ class _Planning:
         return found
 
     def _leaves_trace(self, targets: list[Target]) -> bool:
-        """Whether a probe makes the message wider, as when its count has to wait."""
+        """Whether something has to wait for a probe, so that probes at many steps would pile up."""
         steps = sorted(target.step or 0 for target in targets)
         step = steps[len(steps) // 2]
         if steps[0] == steps[-1] or step >= self.schedule.main[-1].stop - 1:
@@ -140,7 +122,8 @@ class _Planning:
             )
         except (Stuck, TooLarge):
             return True
-        return legs[-1].stage.after.width > self.schedule.message_before(step + 2).width
+        waiting = (prv.predicate for prv in legs[-1].stage.delayed)
+        return not self.job.rules.auxiliary.isdisjoint(waiting)
 
     def sliding(self) -> list[Excursion]:
         """Standing queries share an excursion per horizon, and alike steps share its legs."""

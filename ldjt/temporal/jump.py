@@ -1,110 +1,159 @@
 """Many steps without evidence in O(log k), by squaring the step's matrix.
 
-This applies where each table of the message is a linear function of its own last value alone.
+This applies where each table of the message is a linear function of its own last value alone. The
+jump is a stage like any other, so it counts towards log Z and can be run backwards.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ldjt.lve.observations import Context
+from ldjt.lve.order import Outcome
 from ldjt.lve.shapes import Logvar
 from ldjt.plan import polynomials, steps
 from ldjt.plan.arithmetic import Arithmetic
+from ldjt.plan.doubles import Doubles
 from ldjt.plan.gradient import descendants
-from ldjt.plan.tables import Slot, Source, Table, Tensor, ancestry, size_of
+from ldjt.plan.squaring import matrix_power
+from ldjt.plan.tables import Role, Source, Table, Tensor, ancestry, size_of, source
 from ldjt.plan.weights import Array, Plain
 from ldjt.temporal.stages import Stage
+
+# Constant tables have settled after one step, and those made from them alone after two.
+SETTLING = 2
 
 _LINEAR = (steps.Contract, steps.Gather, steps.Scatter, steps.Divide, polynomials.Substitute)
 
 
-def _moving(stage: Stage) -> dict[int, tuple[int, int]] | None:
-    """The groups and the entries per group of each table that changes, if all are linear."""
-    if stage.before is not stage.after:
+def jump_stage(stage: Stage, count: int) -> Stage | None:
+    """`count` runs of a stage that has just run `SETTLING` times; None if it is not linear."""
+    if stage.before is not stage.after or stage.probes or (moving := _moving(stage)) is None:
         return None
-    slots = stage.before.slots
-    # Constant tables have settled after one step, and those made from them alone after two.
+    message, numbers = stage.before, [*stage.outcome.numbers, *stage.outcome.raised]
+    tables = ancestry(number.table for number in numbers)
+    origins = [message.slots[number] for number in moving]
+    if any(_is_fed(table) for table in tables):
+        return None
+    if not descendants(tables, origins).isdisjoint(number.table for number in numbers):
+        return None
+    # The moving tables' scales are replaced by those of their matrices.
+    scales = set(origins)
+    for table in tables:
+        scales.update([table] * (not scales.isdisjoint(table.inputs)))
+    times = source(Role.EXPONENT, (), (), lambda _: np.array(count))
+    outcome = Outcome(
+        numbers=[steps.power(n, times, (), count) for n in numbers if n.table not in scales]
+    )
+    outputs = list(message.slots)
+    for number in moving:
+        factor, power = message.factors[number], _MatrixPower(stage, number, count)
+        groups, d = power.groups, power.d
+        matrix = Tensor(_Part(power, 0, groups * d * d), tuple("gij"), (groups, d, d))
+        before = Tensor(factor.tensor.table, tuple("gi"), (groups, d))
+        after = steps.arrange([before, matrix], tuple("gj"), (groups, d))
+        outputs[number] = outcome.normalise(
+            factor.with_tensor(factor.tensor._replace(table=after.table))
+        ).tensor.table
+        lengths = {axis: n for axis, n in factor.tensor.lengths() if isinstance(axis, Logvar)}
+        outcome.settle(
+            factor.with_tensor(
+                Tensor(_Part(power, 1, groups), tuple(lengths), tuple(lengths.values()))
+            )
+        )
+    return Stage(message, message, outputs, outputs, outcome)
+
+
+def _is_fed(table: Table) -> bool:
+    return isinstance(table, Source) and not table.constant
+
+
+def _moving(stage: Stage) -> list[int] | None:
+    """The tables that go on changing, if each is linear in itself."""
+    slots, tables = stage.before.slots, ancestry(stage.raw, varying=True)
     unsettled = [slot for slot, table in zip(slots, stage.raw, strict=True) if not table.constant]
-    reached = descendants(ancestry(stage.raw), unsettled)
+    reached = descendants(tables, unsettled)
     moving = [number for number, table in enumerate(stage.raw) if table in reached]
     follows: dict[Table, int] = {slots[number]: number for number in moving}
-    for table in ancestry(stage.raw, varying=True):
-        if isinstance(table, Source) and not table.constant:
+    for table in tables:
+        if _is_fed(table):
             return None
-        followed = [needed for needed in table.inputs if needed in follows]
-        if followed:
+        if followed := [needed for needed in table.inputs if needed in follows]:
             first_only = isinstance(table, steps.Contract) or followed[0] is table.inputs[0]
             if len(followed) > 1 or not first_only or not isinstance(table, _LINEAR):
                 return None
             follows[table] = follows[followed[0]]
-    if any(follows.get(stage.raw[number]) != number for number in moving):
-        return None
-    found = {}
-    for number in moving:
-        tensor = stage.before.factors[number].tensor
-        groups = size_of(n for axis, n in tensor.lengths() if isinstance(axis, Logvar))
-        found[number] = groups, tensor.table.size // groups
-    return found
+    return moving if all(follows.get(stage.raw[number]) == number for number in moving) else None
 
 
-def jump_seconds(stage: Stage, count: int, limit: float) -> float:
-    """The predicted time of a jump, or infinity where none is possible."""
-    moving = _moving(stage)
-    if moving is None or any(4 * groups * d * d > limit for groups, d in moving.values()):
-        return math.inf
-    widest = max((d for _, d in moving.values()), default=0)
-    squarings = sum(groups * d**3 for groups, d in moving.values()) * math.log2(count)
-    return 0.01 + widest * stage.cost.seconds + 1e-9 * squarings
+@dataclass
+class _MatrixPower:
+    """What `count` steps do to one table: a matrix for each group, and a factor for each."""
+
+    stage: Stage
+    number: int
+    count: int
+    _found: dict[type, tuple[Array, Array]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        tensor = self.stage.before.factors[self.number].tensor
+        self.groups = size_of(n for axis, n in tensor.lengths() if isinstance(axis, Logvar))
+        self.d = tensor.table.size // self.groups
+
+    def computed(
+        self, kind: Callable[[Context], Arithmetic], context: Context
+    ) -> tuple[Array, Array]:
+        arithmetic = kind(context)
+        if type(arithmetic) not in self._found:
+            self._found[type(arithmetic)] = matrix_power(
+                arithmetic, self._matrices(arithmetic), self.count
+            )
+        return self._found[type(arithmetic)]
+
+    def _matrices(self, arithmetic: Arithmetic) -> Array:
+        """One step, applied to each unit vector."""
+        stage, slots, groups, d = self.stage, self.stage.before.slots, self.groups, self.d
+        row = arithmetic.weights(Plain(np.ones((1, stage.before.width), dtype=np.int8)))
+        step = arithmetic.compile([slots], [stage.outputs])
+        for _ in range(SETTLING):
+            step.run([row, row], 1, None)
+        basis, start = np.repeat(row, d, axis=0), sum(slot.size for slot in slots[: self.number])
+        units = arithmetic.weights(Plain(np.eye(d, dtype=np.int8)))
+        basis[:, start : start + groups * d] = np.tile(units, groups)
+        images: Array = np.empty((d, groups * d), dtype=arithmetic.dtype)
+        arithmetic.compile([slots], [[stage.raw[self.number]]]).run([basis, images], d, None)
+        return images.reshape(d, groups, d).transpose(1, 0, 2)
 
 
-def jump(arithmetic: Arithmetic, stage: Stage, rows: Array, count: int) -> Array:
-    """The messages `count` steps on, up to a factor. The stage must have run twice on `rows`."""
-    moving = _moving(stage)
-    assert moving is not None
-    edges = np.cumsum([0, *(slot.size for slot in stage.before.slots)])
-    widest = max((d for _, d in moving.values()), default=0)
-    basis = np.repeat(rows[:1], widest, axis=0)
-    for number, (groups, d) in moving.items():
-        units = arithmetic.weights(Plain(np.eye(widest, d, dtype=np.int8)))
-        basis[:, edges[number] : edges[number + 1]] = np.tile(units, groups)
-    images = np.empty_like(basis)
-    arithmetic.compile([stage.before.slots], [stage.raw]).run([basis, images], widest, None)
-    rows = rows.copy()
-    for number, (groups, d) in moving.items():
-        part = slice(edges[number], edges[number + 1])
-        matrices = images[:d, part].reshape(d, groups, d).transpose(1, 0, 2)
-        vectors = rows[:, part].reshape(-1, groups, d).transpose(1, 0, 2)
-        moved = _times_power(arithmetic, vectors, matrices, count)
-        rows[:, part] = moved.transpose(1, 0, 2).reshape(len(rows), -1)
-    return rows
+class _Part(Source):
+    """The matrices (0) or the factors (1) of a matrix power."""
+
+    __slots__ = ("power",)
+
+    def __init__(self, power: _MatrixPower, part: int, size: int) -> None:
+        super().__init__(Role.WEIGHT, size, lambda context: _Lazy(power, part, context), scratch=5)
+        self.power, self.gain = power, float(power.count)
+
+    def work(self) -> float:
+        power = self.power
+        squarings = size_of([power.groups, *[power.d] * 3]) * math.log2(power.count)
+        return squarings + 1e9 * power.stage.cost.seconds * size_of([power.d])
 
 
-def _times_power(arithmetic: Arithmetic, vectors: Array, matrices: Array, count: int) -> Array:
-    while count > 1 and not _forgetful(arithmetic.to_logs(matrices)):
-        if count % 2:
-            vectors = _product(arithmetic, vectors, matrices, "gi")
-        matrices = _product(arithmetic, matrices, matrices, "g")
-        count //= 2
-    return _product(arithmetic, vectors, matrices, "gi")
+@dataclass(frozen=True)
+class _Lazy:
+    power: _MatrixPower
+    part: int
+    context: Context
 
+    def logs(self) -> Array:
+        return self.power.computed(Doubles, self.context)[self.part]
 
-def _forgetful(logs: Array) -> bool:
-    """Whether all rows are proportional, so that further steps change nothing but a factor."""
-    if not np.isfinite(logs).all():
-        return False
-    rows = logs - logs.max(axis=2, keepdims=True)
-    return bool(np.allclose(rows, rows[:, :1], rtol=1e-14, atol=1e-12))
+    def precise_logs(self) -> Array:
+        from ldjt.plan.objects import Precise
 
-
-def _product(arithmetic: Arithmetic, left: Array, right: Array, scaled: str) -> Array:
-    a, b = (
-        Tensor(Slot(x.size), tuple(axes), x.shape) for x, axes in ((left, "gij"), (right, "gjk"))
-    )
-    product = steps.arrange([a, b], tuple("gik"), left.shape)
-    result = steps.divide(product, steps.scale(product, tuple(scaled)))
-    out: Array = np.empty((1, left.size), dtype=arithmetic.dtype)
-    series = [*(np.ascontiguousarray(x).reshape(1, -1) for x in (left, right)), out]
-    arithmetic.compile([[a.table], [b.table]], [[result.table]]).run(series, 1, None)
-    return out.reshape(left.shape)
+        return self.power.computed(Precise, self.context)[self.part]

@@ -22,6 +22,11 @@ class Leg(NamedTuple):
     stop: int
     jump: bool = False
 
+    @property
+    def runs(self) -> int:
+        """A jump takes all its steps at once."""
+        return 1 if self.jump else self.stop - self.start
+
 
 class Target(NamedTuple):
     """A question at the steps `asked`, one for each of the excursion's offsets.

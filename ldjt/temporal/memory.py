@@ -21,7 +21,7 @@ def peak_bytes(schedule: Schedule) -> float:
     cached = min(sum(buffers) - max(buffers, default=0), CACHED_ENTRIES)
     constants = max((stage.cost.constant_entries for stage in stages), default=0)
     first = schedule.first_needed
-    kept = [(leg.stage.before.width, leg.stop - max(leg.start, first)) for leg in schedule.main]
+    kept = [(leg.stage.before.width, min(leg.runs, leg.stop - first)) for leg in schedule.main]
     tape = sum(float(width) * steps for width, steps in kept if steps > 0)
     if tape > settings.limit:
         widest = max(width for width, _ in kept)

@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 _EPSILON = 1.2e-16
 # Pairs of a rounding error and the most seconds that high precision may take to avoid it.
 _WORTH = ((1e-10, 0.5), (1e-8, 5.0), (1e-6, 600.0))
+_NOTABLE = 1e-7
 
 
 def log_z_of(sweep: Sweep) -> float:
@@ -57,7 +58,7 @@ def run_precisely(
         error = max(error, _drift(schedule) / max(1.0, abs(log_z_of(sweep))))
     if _worth_precision(schedule, error):
         return attempt(precise=True)
-    if error > _WORTH[-1][0]:
+    if error > _NOTABLE:
         message = f"rounding errors may reach {error:.1g} in these answers"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return sweep, result
@@ -73,16 +74,17 @@ def rounding_error(schedule: Schedule, log_z: float = np.inf) -> float:
 def _drift(schedule: Schedule) -> float:
     """The absolute error of log Z."""
     legs = [*schedule.main, *(leg for each in schedule.excursions[:1] for leg in each.legs)]
-    gains = ((leg.stage.cost.gain, leg.stop - leg.start) for leg in legs)
+    gains = [(leg.stage.cost.gain, leg.runs) for leg in legs]
+    # A matrix too large for high precision is squared in doubles.
+    gains += [
+        (leg.stop - leg.start, 32) for leg in legs if leg.jump and leg.stage.cost.largest > 400
+    ]
     return _EPSILON * sum(gain * steps for gain, steps in gains if gain > LARGE_GAIN)
 
 
 def _worth_precision(schedule: Schedule, error: float) -> bool:
     if error <= _WORTH[0][0]:
         return False
-    legs = [(leg, times) for leg, times in schedule.legs if not leg.jump]
-    seconds = 3 * sum(
-        leg.stage.cost.object_seconds * (leg.stop - leg.start) * times for leg, times in legs
-    )
-    seconds += 4e-6 * sum(stage.cost.constant_entries for stage in schedule.stages)
+    seconds = 3 * sum(leg.stage.cost.object_seconds * leg.runs * n for leg, n in schedule.legs)
+    seconds += sum(stage.cost.object_setup_seconds for stage in schedule.stages)
     return any(error > bound and seconds < most for bound, most in _WORTH)

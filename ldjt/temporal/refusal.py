@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ldjt.errors import TooLargeError
+from ldjt.lve.count_evidence import OBSERVED_COUNT
 from ldjt.lve.order import TooLarge
 from ldjt.lve.shapes import STATIC, Atom, Parfactor
 from ldjt.plan.tables import SATURATED
+from ldjt.temporal.questions import last_step
 from ldjt.temporal.routes import Route
 from ldjt.temporal.schedule import Schedule
 from ldjt.temporal.settings import MAX_SECONDS, Job, Settings
@@ -17,6 +19,7 @@ from ldjt.temporal.stages import Stage, Stuck
 
 # More memory than this is no advice.
 _ANY_MACHINE = 2**42
+_MANY_STEPS = 10**5
 
 
 class Failure(NamedTuple):
@@ -39,6 +42,8 @@ def spelled(prv: Atom) -> str:
     """A PRV by its name and the types of its arguments."""
     words = [term.block.domain for term in prv.terms] + ["Timestep"] * (prv.lag != STATIC)
     name = prv.predicate.partition("·")[0]
+    if name.startswith(OBSERVED_COUNT):
+        return f"the observed count over {words[0]}"
     return f"{name}({', '.join(words)})" if words else name
 
 
@@ -63,6 +68,11 @@ def refusal(job: Job, settings: Settings, failures: Sequence[Failure]) -> TooLar
     # The approximations serve marginals, not whole worlds.
     remedies = [each for each in remedies if settings.prune or "--approximate" not in each]
     limit = f"the memory limit is {amount(settings.memory)}"
+    last = last_step([question for _, question in job.questions], job.now)
+    if slow and last > _MANY_STEPS:
+        cause = f"the evidence and the queries reach step {last + job.structure.first_step:,}"
+        remedies = ["fewer steps", "--start and --every, if the times are dates"]
+        remedies += ["leave out --exact"] * settings.exact
     if slow:
         outcome = f"would take about {min(slow) / 86_400:.3g} days, and the limit is one day"
     elif whole:
@@ -124,5 +134,5 @@ def _diagnosis(job: Job, failures: Sequence[Failure]) -> tuple[str, list[str]]:
         return cause, [approximate, "fewer steps", "fewer groups"]
     if waiting:
         cause = f"eliminating {spelled(waiting[-1])} counts too many individuals and values at once"
-        return cause, ["smaller domains or ranges", approximate]
+        return cause, ["smaller domains or ranges", *[approximate] * (not job.findings.counts)]
     return "there are too many steps or individuals", ["fewer steps", "smaller domains"]

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ldjt.lve.partition import Grain
 
 ROUTES = ("auto", "printed", "ground", "unrolled", "interface")
+
+_FEW_DOMAINS = 3
+_SMALL = (4, 8, 12, 16, 20, 24, math.inf)
 
 
 @dataclass(frozen=True)
@@ -46,12 +50,14 @@ class Route:
 def candidates(
     choice: str,
     grains: Mapping[str, Sequence[Grain]],
+    sizes: Mapping[str, int],
     countable: Container[tuple[str, Grain]],
     *,
     named: bool,
     sparse: bool,
     temporal: bool,
     relational: bool,
+    brief: bool,
 ) -> Iterator[Route]:
     """The routes worth a dry run, the most lifted first.
 
@@ -64,7 +70,7 @@ def candidates(
         return
     layouts = [
         Route(tuple(zip(domains, each, strict=True)), sparse=sparse)
-        for each in _combinations(grains)
+        for each in _combinations(grains, sizes)
     ]
     if sparse:
         layouts += [replace(layout, sparse=False) for layout in layouts]
@@ -75,6 +81,12 @@ def candidates(
         routes = list(alike)
         if named:
             routes += [replace(route, named=True) for route in routes if not route.ground]
+        unrolled = [replace(route, unrolled=True) for route in routes]
+        if choice != "unrolled" and not (temporal and choice == "auto"):
+            unrolled = []
+        if brief and routes[0].sparse:
+            yield from unrolled[:1]
+            del unrolled[:1]
         if choice != "unrolled":
             for route in routes:
                 yield route
@@ -82,29 +94,36 @@ def candidates(
                 for history in _subsets(counted if temporal else []):
                     yield replace(route, history=history)
             yield from (replace(route, within=True) for route in routes if temporal and relational)
-        if choice == "unrolled" or (temporal and choice == "auto"):
-            yield from (replace(route, unrolled=True) for route in routes)
+        yield from unrolled
 
 
 def _tier(layout: Route) -> tuple[int, bool]:
     return len(layout.ground), not layout.sparse
 
 
-def _combinations(grains: Mapping[str, Sequence[Grain]]) -> list[tuple[Grain, ...]]:
-    """All of them for a few domains; for many, those that move at most two, or all alike."""
+def _combinations(
+    grains: Mapping[str, Sequence[Grain]], sizes: Mapping[str, int]
+) -> list[tuple[Grain, ...]]:
+    """All of them for a few domains; for many, those that split all domains up to some size."""
     options = list(grains.values())
-    found: dict[tuple[Grain, ...], None] = {}
-    for count in range(min(len(options), 3 if len(options) < 5 else 2) + 1):
-        for moved in itertools.combinations(range(len(options)), count):
-            choices = (each[1:] if i in moved else each[:1] for i, each in enumerate(options))
-            found.update(dict.fromkeys(itertools.product(*choices)))
-    for ceiling in (Grain.APART, Grain.GROUND):
-        found[tuple(max(g for g in each if g <= ceiling) for each in options)] = None
-    return list(found)
+    if sum(len(each) > 1 for each in options) <= _FEW_DOMAINS:
+        return sorted(itertools.product(*options), key=sum)
+    found = [tuple(each[0] for each in options)]
+    for ceiling, most in itertools.product((Grain.APART, Grain.GROUND), _SMALL):
+        finest = [max(grain for grain in each if grain <= ceiling) for each in options]
+        small = [sizes[domain] <= most for domain in grains]
+        found.append(
+            tuple(
+                new if fits else old for old, new, fits in zip(found[0], finest, small, strict=True)
+            )
+        )
+    for position, each in enumerate(options[: 2 * _FEW_DOMAINS]):
+        found += [(*found[0][:position], grain, *found[0][position + 1 :]) for grain in each]
+    return list(dict.fromkeys(found))
 
 
 def _subsets(domains: Sequence[str]) -> list[frozenset[str]]:
-    """All the domains, each alone, and all but each."""
-    whole = frozenset(domains)
-    found = [whole, *(frozenset([d]) for d in domains), *(whole - {d} for d in domains)]
+    """All the domains; and if they are few, each alone and all but each."""
+    whole, few = frozenset(domains), domains if len(domains) <= _FEW_DOMAINS else []
+    found = [whole, *(frozenset([d]) for d in few), *(whole - {d} for d in few)]
     return [subset for subset in dict.fromkeys(found) if subset]

@@ -15,13 +15,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from ldjt.lve.budget import OverBudget
 from ldjt.lve.observations import Observations
 from ldjt.lve.order import TooLarge
-from ldjt.lve.shapes import Atom
+from ldjt.lve.shapes import Atom, timeless
 from ldjt.lve.split import Refinement
-from ldjt.model.members import Members
+from ldjt.model.members import FOREVER, Members
 from ldjt.temporal.excursions import plan_excursions
-from ldjt.temporal.jump import jump_seconds
+from ldjt.temporal.jump import SETTLING, jump_stage
 from ldjt.temporal.legs import BACKWARD, Excursion, Leg
 from ldjt.temporal.messages import Message
+from ldjt.temporal.questions import steps_of
 from ldjt.temporal.settings import Job, Settings
 from ldjt.temporal.stages import Planner, Stage, Stuck
 from ldjt.temporal.subjects import Audience, Subject
@@ -33,6 +34,9 @@ _UNBOUNDED = 2.0
 # the message grow for this many, to see first how far the evidence splits the individuals.
 PATIENCE = 5
 SLOW_STEP = 0.3
+# No jump is planned over fewer steps, nor to save fewer seconds.
+_LONG = 1000
+_JUMP = 0.05
 
 
 class Schedule:
@@ -60,6 +64,7 @@ class Schedule:
         self.entry: Stage | None = None
         self.growing = False
         self.latest: Stage | None = None
+        self._jumps: dict[tuple[Stage, int], Stage | None] = {}
         self._shapes: set[Message] = set()
 
     def plan(self) -> Schedule:
@@ -75,6 +80,13 @@ class Schedule:
         self.first = first
         ends = [each.when for _, each in job.questions if isinstance(each.when, int)]
         self.main = self.walk(first, job.start, max([job.now, *ends]) + 1, job.now, self.barren)
+        if not job.backward and all(each.when != "always" for _, each in job.questions):
+            asked = [
+                (each, each.when if isinstance(each.when, int) else job.now)
+                for _, each in job.questions
+            ]
+            stops = [step for each, at in asked for step in (at, *steps_of(each, at))]
+            self.main = self.with_jumps(self.main, [job.now, *stops])
         self.starts = [leg.start for leg in self.main]
         self.charge(self.main, 1 + BACKWARD * job.backward)
         self.excursions = plan_excursions(self)
@@ -114,13 +126,29 @@ class Schedule:
             return None
         if self.job.onward:
             return frozenset()
+        binder = self.planner.shatterer.binder
         seen: set[Atom | str] = {
-            a.predicate for tally in self.observations.counts for a in tally.atoms
+            timeless(binder.atom(atom, binding))
+            for tally in self.observations.counts
+            for binding in binder.bindings(tally.scope)
+            for atom in tally.atoms
         }
         for name, log in self.observations.logs.items():
             seen.update(prv for kind in log.kinds for prv in kind.by_prv)
             seen.update([name] * any(kind.facts is not None for kind in log.kinds))
         return self.planner.shatterer.ancestry.barren(seen | self.planner.options.watched)
+
+    @functools.cached_property
+    def _quiet_from(self) -> int:
+        """The step after the last evidence, or one never reached if more may come."""
+        series = [steps for steps, _ in self.observations.counts.values()]
+        series += [log.steps for log in self.observations.logs.values()]
+        last = max((int(steps[-1]) for steps in series if len(steps)), default=0)
+        return FOREVER if self.job.onward or not self.settings.prune else last + 1
+
+    @functools.cached_property
+    def _barren_unobserved(self) -> frozenset[Atom]:
+        return self.planner.shatterer.ancestry.barren(self.planner.options.watched)
 
     def walk(
         self,
@@ -132,7 +160,13 @@ class Schedule:
         origins: Members = Members(),
     ) -> list[Leg]:
         legs: list[Leg] = []
-        for situation, step, end in self.timeline.runs(start, stop, until, origins):
+        quiet = min(max(start, self._quiet_from), stop)
+        runs = [
+            self.timeline.runs(*span, until, origins) for span in ((start, quiet), (quiet, stop))
+        ]
+        for situation, step, end in itertools.chain(*runs):
+            if step >= quiet and barren is self.barren:
+                barren = self._barren_unobserved
             while step < end:
                 stage = self.planner.step(message, situation, barren)
                 following = end if stage.after is message else step + 1
@@ -145,6 +179,34 @@ class Schedule:
                     self._foresee(legs, stop - step)
         return legs
 
+    def with_jumps(self, legs: list[Leg], stops: Iterable[int]) -> list[Leg]:
+        """Jumps over long stretches where that is quicker, but over nothing about the `stops`."""
+        if self.settings.exact or self.settings.maximum or all(leg.runs < _LONG for leg in legs):
+            return legs
+        marks, found = sorted(stops), []
+        for stage, start, stop, _ in legs:
+            # An atom is eliminated, and so read, up to this many steps after its own.
+            margin = stage.before.age + 1
+            near = marks[bisect_right(marks, start - margin - 1) : bisect_right(marks, stop - 1)]
+            free = start + SETTLING
+            for mark in (*near, stop):
+                if mark - free >= _LONG and (jump := self._jump(stage, mark - free)):
+                    found += [Leg(stage, start, free), Leg(jump, free, mark, jump=True)]
+                    start = mark
+                free = max(free, mark + margin)
+            found += [Leg(stage, start, stop)] * (start < stop)
+        return found
+
+    def _jump(self, stage: Stage, count: int) -> Stage | None:
+        if (stage, count) not in self._jumps:
+            jump = jump_stage(stage, count)
+            fits = jump is not None and jump.cost.largest < self.settings.limit / 3
+            quicker = (
+                jump is not None and jump.cost.setup_seconds + _JUMP < count * stage.cost.seconds
+            )
+            self._jumps[stage, count] = jump if fits and quicker else None
+        return self._jumps[stage, count]
+
     def _watch_growth(self, stage: Stage) -> None:
         """A message that keeps growing is closed now and then, to learn early if it cannot be."""
         self._shapes.add(stage.after)
@@ -156,7 +218,7 @@ class Schedule:
             raise OverBudget
 
     def _foresee(self, legs: Sequence[Leg], remaining: int) -> None:
-        """Tables that double at each step go on doing so, unless evidence ends the waiting."""
+        """A message that grows at each step goes on doing so, unless evidence ends the waiting."""
         recent = [leg.stage for leg in legs[-self.timeline.depth - 4 :]]
         if (
             self.planner.forgets
@@ -164,9 +226,16 @@ class Schedule:
             or not all(each.delayed for each in recent)
         ):
             return
+        if any(
+            later.after.age <= earlier.after.age for earlier, later in itertools.pairwise(recent)
+        ):
+            return
         waiting = {prv.predicate for factor in recent[-1].after.factors for prv in factor.prvs}
         if legs[-1].start <= self.job.rules.settled or waiting & self.observations.logs.keys():
             return
+        # Each further step will have a plan of its own, and a larger one.
+        if remaining * len(recent[-1].delayed) > self.planner.shatterer.budget.allowed:
+            raise OverBudget
         widths = [stage.after.width for stage in recent]
         if min(later / earlier for earlier, later in itertools.pairwise(widths)) >= 1.9:
             entries = widths[-1] << min(remaining, 600)
@@ -179,16 +248,16 @@ class Schedule:
         return self.main[bisect_right(self.starts, step - 1) - 1].stage.after
 
     def charge(self, legs: Iterable[Leg], times: float = 1.0) -> None:
-        for stage, start, stop, jump in legs:
-            cost = stage.cost
-            if stage not in self.stages:
-                self.stages[stage] = None
-                self.seconds += cost.setup_seconds * min(times, 1 + BACKWARD)
-            if jump:
-                self.seconds += jump_seconds(stage, stop - start, self.settings.limit)
-            else:
-                each = cost.object_seconds if self.settings.exact else cost.seconds
-                self.seconds += times * (stop - start) * each
+        for leg in legs:
+            cost = leg.stage.cost
+            if leg.stage not in self.stages:
+                self.stages[leg.stage] = None
+                self.seconds += cost.setup_seconds * (1 if leg.jump else min(times, 1 + BACKWARD))
+            each = cost.seconds
+            if self.settings.exact:
+                # Fractions grow longer with every step.
+                each = cost.object_seconds * (1 + leg.stop / 1000)
+            self.seconds += times * leg.runs * each
         if self.seconds > self.patience:
             raise OverBudget
 

@@ -163,7 +163,10 @@ class Planner:
         def spare(prv: Atom) -> bool:
             return barren is not None and not kept(prv) and prv not in self.options.watched
 
-        piece = self.shatterer.slice(situation, barren or frozenset(), spare)
+        key = situation, barren, self.options.watched
+        if (piece := self.shatterer.slices.get(key)) is None:
+            piece = self.shatterer.slice(situation, barren or frozenset(), spare)
+            self.shatterer.slices[key] = piece
         allowed = functools.partial(self._allowed, kept, reach)
         patient = self.route.unrolled or bool(self.route.history)
         factors = [*before.factors, *piece.factors]

@@ -10,16 +10,12 @@ from typing import Any
 import numpy as np
 
 from ldjt.errors import EvidenceError, ImpossibleEvidenceError, TooLargeError
-from ldjt.lve.bindings import Binder
-from ldjt.lve.budget import Budget
-from ldjt.lve.distinctions import distinctions
 from ldjt.lve.nesting import Nesting, NotNested
-from ldjt.lve.partition import Grain, Partition, take_census
 from ldjt.lve.rules import Rules
 from ldjt.model.problem import Question
+from ldjt.temporal.leaders import audience_of, solve_for_leaders
 from ldjt.temporal.settings import Job, Settings
 from ldjt.temporal.solve import Posterior, Solution, solve
-from ldjt.temporal.subjects import Audience, subjects_of
 
 
 def solve_by_strata(job: Job, asked: Sequence[Question], settings: Settings) -> Solution:
@@ -31,11 +27,11 @@ def solve_by_strata(job: Job, asked: Sequence[Question], settings: Settings) -> 
     except ImpossibleEvidenceError:
         raise
     except TooLargeError as error:
-        raise TooLargeError(_unsized(error.message), error.place) from None
+        raise _in_own_terms(job, error) from None
     except EvidenceError:
         # Met again below, where the message can name the individual.
         pass
-    return solve(job, asked, settings)
+    return solve_for_leaders(job, asked, settings)
 
 
 def nested_job(job: Job) -> tuple[Nesting, Job]:
@@ -61,25 +57,31 @@ def _nested(job: Job, asked: Sequence[Question], settings: Settings) -> Solution
     return solution
 
 
+def _in_own_terms(job: Job, error: TooLargeError) -> TooLargeError:
+    """The cause that the nested model gives would name domains that the user never wrote."""
+    ((name, known),) = job.structure.maps.items()
+    _, found, outcome = error.message.partition(". The best exact route")
+    if not found:
+        return TooLargeError(_unsized(error.message), error.place)
+    outcome = outcome.partition(" What would")[0]
+    largest = max(stratum.size for stratum in known.strata.values())
+    return TooLargeError(
+        f"too large: the {len(known.strata):,} strata of {name} hold up to {largest:,} of "
+        f"{known.source} each, who are unlike and coupled{found}{outcome} "
+        "What would help: --approximate, if a shared hidden cause couples them; fewer steps; "
+        "smaller strata"
+    )
+
+
 def _unsized(text: str) -> str:
     return re.sub(r"(\w+)·\d+(, \1·\d+)*", r"\1", text)
-
-
-def _audience(job: Job, question: Question) -> Audience:
-    structure = job.structure
-    found = distinctions(structure, job.findings)
-    ((_, domain),) = question.scope.logvars
-    population = structure.populations[domain]
-    census = take_census(population.size, found[domain])
-    partitions = {domain: Partition.of(domain, population, census, Grain.WHOLE)}
-    return subjects_of(question, Binder(structure, partitions, Budget()), probed=True)[1]
 
 
 def _gathered(
     job: Job, nesting: Nesting, question: Question, by_size: dict[int, Posterior]
 ) -> Posterior:
     """Each group of equals takes the answer of its first member."""
-    audience = _audience(job, question)
+    audience = audience_of(job, question)
     (partition,) = audience.partitions
     leaders = partition.leaders[audience.groups[:, 0]]
     sizes, terms = nesting.addresses[partition.domain]

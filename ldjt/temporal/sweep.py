@@ -72,11 +72,7 @@ class Sweep:
         self.forward()
         replies: list[Reply] = []
         for excursion in schedule.excursions:
-            width = sum(
-                (leg.stage.before.width + 4) * (leg.stop - leg.start)
-                for leg in excursion.legs
-                if not leg.jump
-            )
+            width = sum((leg.stage.before.width + 4) * leg.runs for leg in excursion.legs)
             batch = max(1, 4 * PIECE_ENTRIES // width)
             for start in range(0, len(excursion.offsets), batch):
                 replies += self._travel(excursion, slice(start, start + batch))
@@ -93,7 +89,7 @@ class Sweep:
         # The pass is cut after the present, as log Z stops there even if a query is asked later.
         cuts = [(leg, job.now + 1) for leg in schedule.main]
         legs = [
-            Leg(leg.stage, start, stop)
+            leg._replace(start=start, stop=stop)
             for leg, cut in cuts
             for start, stop in ((leg.start, min(leg.stop, cut)), (max(leg.start, cut), leg.stop))
             if start < stop
@@ -270,7 +266,7 @@ class Sweep:
             mask = (None, None) if masks is None else masks[stage]
             if stop == earliest + 1:
                 mask = frozenset(), mask[1]
-            if stop - start == 1:
+            if len(steps) == count:
                 after, beta = beta, machine.rows(count, stage.before.width)
                 messages = before[::-1], after[::-1], beta[::-1]
             else:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ldjt.plan.weights import Array
-from ldjt.temporal.jump import jump
 from ldjt.temporal.legs import Leg
 from ldjt.temporal.machine import Machine
 
@@ -57,9 +56,9 @@ class Tape:
 
     def _record(self, legs: Sequence[Leg], rows: Array, keep_from: float, room: float) -> Array:
         count = len(self.offsets)
-        kept = [leg for leg in legs if leg.stop > keep_from and not leg.jump]
+        kept = [leg for leg in legs if leg.stop > keep_from]
         entries = sum(
-            count * leg.stage.before.width * (leg.stop - max(leg.start, keep_from)) for leg in kept
+            count * leg.stage.before.width * min(leg.runs, leg.stop - keep_from) for leg in kept
         )
         widest = count * max((leg.stage.before.width for leg in kept), default=0)
         stretch = math.inf if entries <= room else max(room / 2, math.sqrt(entries * widest))
@@ -80,7 +79,7 @@ class Tape:
 
     def _cut(self, leg: Leg, at: float) -> Iterator[Leg]:
         stage, count = leg.stage, len(self.offsets)
-        if leg.jump or leg.stop - leg.start == 1:
+        if leg.runs == 1:
             yield leg
             return
         width = 4 + stage.before.width + self.machine.forward_routine(stage).feed_width
@@ -93,16 +92,10 @@ class Tape:
                 yield Leg(stage, step, min(step + length, stop))
 
     def _steps(self, leg: Leg) -> Array:
-        return (np.arange(leg.start, leg.stop)[:, None] + self.offsets).ravel()
+        return (np.arange(leg.start, leg.start + leg.runs)[:, None] + self.offsets).ravel()
 
     def _run(self, leg: Leg, rows: Array) -> tuple[Array, Array, Array]:
         machine, stage, count = self.machine, leg.stage, len(rows)
-        if leg.jump:
-            return (
-                rows,
-                jump(machine.arithmetic, stage, rows, leg.stop - leg.start),
-                machine.rows(0, 3),
-            )
         steps = self._steps(leg)
         if len(steps) == count:
             after = machine.rows(count, stage.after.width)
@@ -119,6 +112,7 @@ class Tape:
         self.largest = max(self.largest, float(np.abs(logs[:, 2]).max(initial=0)))
         if self.zero_at is None and logs.min(initial=0) == -np.inf:
             self.zero_at = int(self._steps(leg)[np.argmin(logs.min(axis=1))])
+            self.zero_at += leg.jump * (leg.stop - leg.start - 1)
         if len(self.offsets) == 1:
             self.factors.append((leg.stop, arithmetic.total(totals)))
 
@@ -157,6 +151,6 @@ class Tape:
             whole = self.legs[number]
             if whole.stop <= start:
                 return
-            leg = Leg(whole.stage, max(whole.start, start), int(min(whole.stop, stop)))
+            leg = whole._replace(start=max(whole.start, start), stop=int(min(whole.stop, stop)))
             rows = slice((leg.start - whole.start) * count, (leg.stop - whole.start) * count)
             yield Piece(leg, self._steps(leg), self._rows_of(number)[rows])

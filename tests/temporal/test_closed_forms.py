@@ -8,8 +8,13 @@ from fractions import Fraction
 import gmpy2
 import numpy as np
 import pytest
-from helpers import answers, solved
+from helpers import answers, problem_of, solved
 from scipy import stats
+
+import ldjt
+from ldjt.temporal.choice import Chooser
+from ldjt.temporal.settings import Settings
+from ldjt.temporal.solve import job_of, solve
 
 BILLION = 10**9
 MOVE = np.array([[0.7, 0.3], [0.1, 0.9]])
@@ -193,3 +198,46 @@ def test_hindsight_is_the_same_from_checkpoints():
     assert tight.statistics["predicted_bytes"] <= 3e6 < roomy.statistics["predicted_bytes"]
     close(answers(tight), answers(roomy))
     close(tight.log_z, roomy.log_z)
+
+
+GAP = """
+type Person; guaranteed Person p[{n}];
+random Boolean O(Timestep); random Boolean S(Person, Timestep);
+parfactor Timestep t. MultiArrayPotential[[999, 1, 2, 997]](O(t - 1), O(t));
+parfactor Timestep t, Person X. MultiArrayPotential[[7, 3, 2, 8, 7, 3, 1, 9]]
+    (O(t), S(X, t - 1), S(X, t));
+random Boolean Own(Person, Timestep);
+parfactor Timestep t, Person X. MultiArrayPotential[[500, 1, 1, 499]](Own(X, t - 1), Own(X, t));
+obs O(@1) = true; obs #{{Person X : S(X, @2)}} = 1; obs O(@{last}) = false; obs Own(p1, @0) = true;
+query O(@0); query S(p1, @150); query Own(p1, @1500); query O(@{last}); query O(@3), O(@{last});
+"""
+
+
+@pytest.mark.parametrize("n", [1, 12])
+def test_jumping_a_gap_in_the_evidence_equals_stepping(n, monkeypatch):
+    problem = problem_of(GAP.format(n=n, last=5000))
+    stepped = solve(job_of(problem), problem.questions, Settings())
+    monkeypatch.setattr("ldjt.temporal.schedule._JUMP", -math.inf)
+    schedules = []
+
+    def plan(job):
+        schedules.append(Chooser(job, Settings()).choose())
+        return schedules[-1]
+
+    jumped = solve(job_of(problem), problem.questions, Settings(), plan)
+    assert all(any(leg.jump for leg, _ in each.legs) for each in schedules)
+    assert jumped.log_z == pytest.approx(stepped.log_z, rel=1e-13)
+    for one, other in zip(jumped.posteriors, stepped.posteriors, strict=True):
+        assert np.exp(one.logs) == pytest.approx(np.exp(other.logs), abs=1e-10)
+
+
+def test_everyone_far_ahead_is_the_stationary_distribution():
+    model = ldjt.loads("""
+        type Person; guaranteed Person p[50000];
+        random Boolean O(Timestep); random Boolean S(Person, Timestep);
+        O(t) ~ Bernoulli(0.25); S(X, @0) ~ Bernoulli(0.1);
+        S(X, t) ~ Bernoulli(if S(X, t - 1) then 0.7 else if O(t) then 0.4 else 0.2);
+        obs #{Person X : S(X, @1)} = 12000; obs S(p1, @2) = true;""")
+    answers = list(ldjt.run(model, queries="Person X. S(X, @1000000000)"))
+    assert [answer.size for answer in answers] == [1, 49999]
+    assert [answer[True] for answer in answers] == pytest.approx([0.25 / 0.55] * 2, abs=1e-12)

@@ -46,9 +46,18 @@ class WindowStage(Stage):
     def adjoint(
         self, anchors: Sequence[Table], masks: tuple[Mask, Mask] = (None, None)
     ) -> tuple[list[Row], Row, dict[Table, Table]]:
-        """Ignores the masks: a merge needs the β of tables that no query has reached."""
-        slots = self.before.slots
-        found = gradients(self.seeds, [*anchors, *slots])
+        """A merge needs the β of tables that no query has reached, so the masks mostly yield.
+
+        But a count that lasts to the closing has met no merge, and needs only its own.
+        """
+        slots = wanted = self.before.slots
+        if (
+            masks[0]
+            and not self.outputs
+            and all(_is_probe(self.before.factors[i]) for i in masks[0])
+        ):
+            wanted = [slots[number] for number in sorted(masks[0])]
+        found = gradients(self.seeds, [*anchors, *wanted])
         return [slots, self.incoming], [found.get(slot, slot) for slot in slots], found
 
 
