@@ -120,7 +120,7 @@ def take_census(size: int, found: Distinctions, earlier: Partition | None = None
             np.add.at(change, at(starts), fingerprint)
             if stops is not None:
                 np.subtract.at(change, at(stops), fingerprint)
-                change = np.cumsum(change)
+                np.cumsum(change, out=change)
             total += change
     low, high = sums[:, :count]
     together = _labels(low + scramble(cell, 0) + scramble(group, 1), high, cell, group)

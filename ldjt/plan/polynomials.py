@@ -40,7 +40,9 @@ class Polynomial(Step):
         return self.n
 
     def footprint(self) -> int:
-        return self.size + (2 + self.r + self.s // 2) * self.shape[1]
+        """Horner's rule holds a polynomial for each variable, and a product tree only a few."""
+        variables = self.r if isinstance(self, Substitute) else 2
+        return self.size + (2 + variables + self.s // 2) * self.shape[1]
 
     def _batched(self, log_nanoseconds: float) -> float:
         return self.batch * math.exp(min(log_nanoseconds, 200.0))

@@ -11,7 +11,7 @@ from ldjt.lve.count_evidence import OBSERVED_COUNT
 from ldjt.lve.order import TooLarge
 from ldjt.lve.shapes import STATIC, Atom, Parfactor
 from ldjt.plan.tables import SATURATED
-from ldjt.temporal.questions import last_step
+from ldjt.temporal.questions import COUNTED_COPY, last_step
 from ldjt.temporal.routes import Route
 from ldjt.temporal.schedule import Schedule
 from ldjt.temporal.settings import MAX_SECONDS, Job, Settings
@@ -42,6 +42,8 @@ def spelled(prv: Atom) -> str:
     """A PRV by its name and the types of its arguments."""
     words = [term.block.domain for term in prv.terms] + ["Timestep"] * (prv.lag != STATIC)
     name = prv.predicate.partition("·")[0]
+    if name == COUNTED_COPY:
+        return f"the queried count over {words[0]}"
     if name.startswith(OBSERVED_COUNT):
         return f"the observed count over {words[0]}"
     return f"{name}({', '.join(words)})" if words else name
@@ -123,7 +125,12 @@ def _diagnosis(job: Job, failures: Sequence[Failure]) -> tuple[str, list[str]]:
         cause = (
             f"the observed relations tie too many hidden atoms of {spelled(waiting[0])} together"
         )
-        return cause, ["fewer facts", "fewer steps", "evidence on more of those atoms"]
+        return cause, [
+            "facts for every step that is asked about",
+            "a table for false facts that is a product of one for each side",
+            "fewer facts or steps",
+            "evidence on more of those atoms",
+        ]
     partitions = schedule.observations.partitions.values() if schedule else ()
     unlike = max(partitions, key=lambda partition: len(partition.sizes), default=None)
     if waiting and unlike and len(unlike.sizes) > 1:

@@ -241,3 +241,14 @@ def test_everyone_far_ahead_is_the_stationary_distribution():
     answers = list(ldjt.run(model, queries="Person X. S(X, @1000000000)"))
     assert [answer.size for answer in answers] == [1, 49999]
     assert [answer[True] for answer in answers] == pytest.approx([0.25 / 0.55] * 2, abs=1e-12)
+
+
+def test_a_count_over_thousands_of_unlike_individuals_is_poisson_binomial():
+    weights = np.random.default_rng(0).integers(1, 10**6, 3000) / 10**6
+    seen = "".join(f"obs S(p{i + 1}, @0) ~ [{w}, 1];" for i, w in enumerate(weights))
+    text = f"{people(3000, 'S(P, Timestep)')} {seen} query #{{P X : S(X, @0)}};"
+    expected = np.ones(1)
+    for weight in weights:
+        expected = np.convolve(expected, [1 / (1 + weight), weight / (1 + weight)])
+    (answer,) = ldjt.run(ldjt.loads(text), memory="32M")
+    assert answer.probabilities == pytest.approx(expected, abs=1e-11)
