@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 from ldjt.errors import TooLargeError
-from ldjt.limits import MAX_FORMULA_SIZE
 from ldjt.model.atoms import Applied, Atom, Count, free_logvars
 from ldjt.model.census import Census
 from ldjt.model.formulas import (
@@ -27,21 +26,27 @@ from ldjt.model.potentials import Function
 from ldjt.model.value import T, Value, rewrite, walk
 
 _LEAVES = (Atom, Count, Term, Membership, Listed, Function)
+_MOST_CASES, _MOST_STRATA = 500, 10_000
 
 
-def by_tests(parfactor: Parfactor, possible: Callable[[Parfactor], bool]) -> Iterator[Parfactor]:
+def by_tests(parfactor: Parfactor, possible: Callable[[Parfactor], bool]) -> list[Parfactor]:
     """The cases that are `possible`, each with its tests as constraints."""
-    pending, examined = [parfactor], 0
+    pending, found = [parfactor], []
     while pending:
         case = pending.pop()
-        test = next(filter(_is_test, walk(case.potential, _LEAVES)), None)
-        if not isinstance(test, Formula):
-            yield case
-            continue
-        _check_cases(examined := examined + 1)
-        for constraint, truth in ((~test, FALSE), (test, TRUE)):
-            if possible(narrower := _constrained(case, constraint)):
-                pending.append(narrower._replace(potential=_decided(case.potential, test, truth)))
+        truths: dict[Value, Name] = {}
+        for test in filter(_is_test, walk(case.potential, _LEAVES)):
+            assert isinstance(test, Formula)
+            branches = {FALSE: _constrained(case, ~test), TRUE: _constrained(case, test)}
+            left = [truth for truth, branch in branches.items() if possible(branch)]
+            if len(left) != 1:
+                pending += [_decided(branches[truth], {**truths, test: truth}) for truth in left]
+                break
+            truths[test] = left[0]
+        else:
+            found.append(_decided(case, truths) if truths else case)
+        _check_cases(len(found) + len(pending), _MOST_CASES)
+    return found
 
 
 def by_strata(parfactor: Parfactor, size: Count, census: Census) -> Iterator[Parfactor]:
@@ -53,7 +58,7 @@ def by_strata(parfactor: Parfactor, size: Count, census: Census) -> Iterator[Par
             if not any(isinstance(side, Applied) for side in sides):
                 continue
             population = census.population(term.domain.name)
-            _check_cases(population.size)
+            _check_cases(population.size, _MOST_STRATA)
             for name in map(Name, map(population.name_of, range(population.size))):
                 potential = _replaced(parfactor.potential, size, _replaced(size, term, name))
                 case = _constrained(parfactor, Operation("=", term, name))
@@ -61,9 +66,9 @@ def by_strata(parfactor: Parfactor, size: Count, census: Census) -> Iterator[Par
             return
 
 
-def _check_cases(number: int) -> None:
-    if number > MAX_FORMULA_SIZE:
-        raise TooLargeError(f"a formula has more cases than the limit of {MAX_FORMULA_SIZE}")
+def _check_cases(number: int, most: int) -> None:
+    if number > most:
+        raise TooLargeError(f"a formula has more cases than the limit of {most}: use an input")
 
 
 def _is_test(part: Value) -> bool:
@@ -85,12 +90,12 @@ def _replaced(root: T, old: Formula, new: Formula) -> T:
     return rewrite(root, change)
 
 
-def _decided(root: T, test: Formula, truth: Name) -> T:
+def _decided(case: Parfactor, truths: Mapping[Value, Name]) -> Parfactor:
     """Without the branches that are then dead, so that their atoms are no parents."""
 
     def change(part: Value) -> Value | None:
-        if part._same(test):
-            return truth
+        if _is_test(part):
+            return truths.get(part, part)
         if not isinstance(part, Operation):
             return part if isinstance(part, _LEAVES) else None
         operands = rewrite(part.operands, change)
@@ -105,4 +110,4 @@ def _decided(root: T, test: Formula, truth: Name) -> T:
                     return one if one is deciding else other
         return part._replace(operands=operands)
 
-    return rewrite(root, change)
+    return case._replace(potential=rewrite(case.potential, change))

@@ -95,3 +95,8 @@ def test_a_newcomer_brings_a_new_case_to_an_engine():
     engine.observe("region(ann) = north; Sick(ann, @0) = true")
     engine.observe("region(bob) = south; Sick(bob, @1) = true")
     assert engine.log_z == pytest.approx(math.log(0.3 * 0.1))
+
+
+def test_a_sum_of_tests_has_only_the_cases_that_can_occur():
+    terms = " + ".join(f"0.01 * (t = @{k})" for k in range(12))
+    assert chance(f"Sick(X, t) ~ Bernoulli(0.5 + {terms});", "Sick(p1, @7)") == Fraction(51, 100)
