@@ -69,7 +69,7 @@ def ratio_time():
     yield time_ratio(what, work(100_000, 2), work(10_000, 2), repeats=2, at_most=12)
     # Only the larger cohort's messages are too many to keep, and are computed twice.
     what = "The same, with hindsight to the first step"
-    yield time_ratio(what, work(100_000, 99), work(10_000, 99), repeats=1)
+    yield time_ratio(what, work(100_000, 99), work(10_000, 99), repeats=1, at_most=12)
 
 
 def ratio_memory():

@@ -19,7 +19,7 @@ from ldjt.temporal.questions import present_of
 from ldjt.temporal.solve import Posterior
 
 # Each is a Python object with a table of its own, where a standing query has a row in an array.
-_MOST = 500_000
+MAX_STEPS = 500_000
 
 
 class Asking(NamedTuple):
@@ -55,9 +55,9 @@ def asking(query: Query, question: Question, now: int, earliest: int = 0) -> Ask
     asked = question.when if isinstance(question.when, int) else now
     back = -min([0, *(a.step or 0 for a in references(question.items) if a.relative)])
     steps = question.steps & Members.span(earliest + back) & Members.span(0, asked + 1)
-    if steps.size > _MOST:
+    if steps.size > MAX_STEPS:
         raise TooLargeError(
-            f"{question.text} is about {steps.size:,} steps, and the limit is {_MOST:,}: "
+            f"{question.text} is about {steps.size:,} steps, and the limit is {MAX_STEPS:,}: "
             "constrain t",
             question.place,
         )

@@ -26,7 +26,8 @@ from ldjt.model.potentials import Function
 from ldjt.model.value import T, Value, rewrite, walk
 
 _LEAVES = (Atom, Count, Term, Membership, Listed, Function)
-_MOST_CASES, _MOST_STRATA = 500, 10_000
+MAX_CASES = 500
+MAX_STRATA = 10_000
 
 
 def by_tests(parfactor: Parfactor, possible: Callable[[Parfactor], bool]) -> list[Parfactor]:
@@ -45,7 +46,7 @@ def by_tests(parfactor: Parfactor, possible: Callable[[Parfactor], bool]) -> lis
             truths[test] = left[0]
         else:
             found.append(_decided(case, truths) if truths else case)
-        _check_cases(len(found) + len(pending), _MOST_CASES)
+        _check_cases(len(found) + len(pending), MAX_CASES)
     return found
 
 
@@ -58,7 +59,7 @@ def by_strata(parfactor: Parfactor, size: Count, census: Census) -> Iterator[Par
             if not any(isinstance(side, Applied) for side in sides):
                 continue
             population = census.population(term.domain.name)
-            _check_cases(population.size, _MOST_STRATA)
+            _check_cases(population.size, MAX_STRATA)
             for name in map(Name, map(population.name_of, range(population.size))):
                 potential = _replaced(parfactor.potential, size, _replaced(size, term, name))
                 case = _constrained(parfactor, Operation("=", term, name))

@@ -1,7 +1,7 @@
 """Many steps without evidence in O(log k), by squaring the step's matrix.
 
 This applies where each table of the message is a linear function of its own last value alone. The
-jump is a stage like any other, so it counts towards log Z and can be run backwards.
+jump is a stage like any other, so it counts towards log Z and gives those tables' β messages.
 """
 
 from __future__ import annotations

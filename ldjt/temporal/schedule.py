@@ -185,8 +185,8 @@ class Schedule:
             return legs
         marks, found = sorted(stops), []
         for stage, start, stop, _ in legs:
-            # An atom is eliminated, and so read, up to this many steps after its own.
-            margin = stage.before.age + 1
+            # An atom is read where it is eliminated, and a jump has no β for settled tables.
+            margin = stage.before.age + 1 + SETTLING
             near = marks[bisect_right(marks, start - margin - 1) : bisect_right(marks, stop - 1)]
             free = start + SETTLING
             for mark in (*near, stop):

@@ -208,6 +208,11 @@ parfactor Timestep t, Person X. MultiArrayPotential[[7, 3, 2, 8, 7, 3, 1, 9]]
     (O(t), S(X, t - 1), S(X, t));
 random Boolean Own(Person, Timestep);
 parfactor Timestep t, Person X. MultiArrayPotential[[500, 1, 1, 499]](Own(X, t - 1), Own(X, t));
+random Boolean Late(Timestep);
+parfactor Timestep t. MultiArrayPotential[[3, 1]](Late(t));
+parfactor Timestep t. MultiArrayPotential[[4, 1, 2, 9]](Late(t - 1), Mid(t));
+parfactor Timestep t. MultiArrayPotential[[4, 1, 2, 9]](Mid(t - 1), O(t));
+random Boolean Mid(Timestep); query Late(@2900);
 obs O(@1) = true; obs #{{Person X : S(X, @2)}} = 1; obs O(@{last}) = false; obs Own(p1, @0) = true;
 query O(@0); query S(p1, @150); query Own(p1, @1500); query O(@{last}); query O(@3), O(@{last});
 """
