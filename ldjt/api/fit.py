@@ -14,9 +14,9 @@ from ldjt.api import inputs
 from ldjt.api.display import cell, html_table, text_table
 from ldjt.api.inputs import EvidenceLike, ModelLike, Moment
 from ldjt.api.run import located
-from ldjt.errors import EvidenceError, LdjtError, Place
-from ldjt.io.models import dumps
-from ldjt.learning import saving
+from ldjt.errors import EvidenceError, LdjtError
+from ldjt.io.atomic import write_text
+from ldjt.io.models import check_fitted_name, dumps
 from ldjt.learning.ascent import Goal
 from ldjt.learning.likelihood import Study
 from ldjt.learning.selection import select
@@ -79,11 +79,8 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the model as a .blog file, with its own evidence and queries, all or nothing."""
-        saving.check_name(path)
-        try:
-            saving.write_atomically(path, dumps(self.model))
-        except OSError as error:
-            raise LdjtError(f"cannot write: {error.strerror}", Place(os.fspath(path))) from None
+        check_fitted_name(path)
+        write_text(path, dumps(self.model))
 
     def _heading(self) -> list[str]:
         outcome = "converged" if self.converged else "not converged"

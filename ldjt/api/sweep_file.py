@@ -16,7 +16,7 @@ import numpy as np
 from ldjt.api.inputs import is_frame
 from ldjt.api.series import SUMMARY
 from ldjt.errors import LdjtError, Place
-from ldjt.io.checkpoint import replace_file
+from ldjt.io.atomic import replace_file
 from ldjt.io.models import dumps
 from ldjt.io.tables import write_csv
 from ldjt.io.tables.grid import FORMULA

@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING
 from ldjt._core import set_threads
 from ldjt.cli import options, output
 from ldjt.errors import LdjtError
-from ldjt.io.models import dumps
-from ldjt.learning.saving import check_name
+from ldjt.io.models import check_fitted_name, dumps
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -63,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
         raise LdjtError("fitted numbers are not exact fractions, so fit cannot take --exact")
     if args.output == "-":
         raise LdjtError("the report goes to standard output, so --output needs a file's name")
-    check_name(args.output)
+    check_fitted_name(args.output)
     options.check_outputs(args, args.output)
     model, evidence = options.load(args)
     dumps(model)  # what cannot be written is refused before the work

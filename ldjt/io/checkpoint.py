@@ -14,8 +14,8 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldjt.errors import LdjtError, ModelError, Place
+from ldjt.io.atomic import replace_file
 from ldjt.io.models import dumps, loads
 from ldjt.model.model import Model
 
@@ -51,36 +52,6 @@ def write(
     for piece in pieces:
         digest.update(piece)
     replace_file(path, [*pieces, digest.digest()])
-
-
-def replace_file(path: str | os.PathLike[str], pieces: Iterable[bytes]) -> None:
-    """After a crash at any moment, the file is either the old one or the new one."""
-    target = Path(path).resolve()
-    # One fixed name, so that crashes do not leave a trail of files.
-    partial = target.with_name(target.name + ".partial")
-    try:
-        if target.exists() and not target.is_file():
-            raise OSError("it is not an ordinary file")
-        partial.unlink(missing_ok=True)
-        with partial.open("xb") as file:
-            if target.exists():
-                partial.chmod(target.stat().st_mode)
-            file.writelines(pieces)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        fault = f"cannot write the file: {error.strerror or error}"
-        raise LdjtError(fault, Place(os.fspath(path))) from None
-    # Not every system can flush a folder.
-    with suppress(OSError):
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
 
 def read(path: str | os.PathLike[str]) -> Contents:

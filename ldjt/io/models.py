@@ -7,12 +7,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ldjt.errors import ModelError, Place
+from ldjt.errors import LdjtError, ModelError, Place
 from ldjt.io.blog import reader
 from ldjt.io.text import read_text
 from ldjt.model.evidence import Evidence
 from ldjt.model.model import Model
 from ldjt.model.queries import Query
+
+_OTHER_FORMATS = (".mln", ".db", ".csv", ".tsv", ".gz")
 
 
 def load(path: str | os.PathLike[str]) -> Model:
@@ -45,6 +47,18 @@ def dumps(model: Model) -> str:
     from ldjt.io.blog.writer import write
 
     return write(model)
+
+
+def check_fitted_name(path: str | os.PathLike[str]) -> None:
+    """Refuses a name under which .blog text would be read back as something else."""
+    name = os.fspath(path)
+    for suffix in _OTHER_FORMATS:
+        if name.lower().removesuffix(".txt").endswith(suffix):
+            raise LdjtError(
+                f"a fitted model is written as .blog text, not as {suffix}: "
+                "expected a name such as fitted.blog",
+                Place(name),
+            )
 
 
 def parse_query(model: Model, text: str) -> Query:
