@@ -11,7 +11,7 @@ PACKAGE = Path(__file__).parent.parent / "ldjt"
 
 # A part may import itself and the layers before its own.
 LAYERS = (
-    {"errors", "limits", "__version__"},
+    {"collector", "errors", "limits", "__version__"},
     {"model", "_core"},
     {"plan"},
     {"lve"},

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import gc
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 
+from ldjt.collector import without_collection
 from ldjt.errors import LdjtError, ModelError, Place
 from ldjt.io.blog import reader
 from ldjt.io.text import read_text
@@ -30,7 +28,7 @@ def loads(text: str, format: str = "blog", name: str = "<text>") -> Model:
     """Reads a model from text; `name` stands for the file in messages."""
     if format not in ("blog", "mln"):
         raise ModelError(f"unknown model format {format!r}: expected 'blog' or 'mln'")
-    with _without_collection():
+    with without_collection():
         if format == "mln":
             from ldjt.io.mln.reader import read_model
 
@@ -72,7 +70,7 @@ def parse_query(model: Model, text: str) -> Query:
 
 def parse_evidence(model: Model, text: str, name: str = "<evidence>") -> list[Evidence]:
     """`obs` statements; `obs` and the last `;` may be left out."""
-    with _without_collection():
+    with without_collection():
         return reader.read_evidence(model, text, name)
 
 
@@ -80,17 +78,5 @@ def read_db(model: Model, path: str | os.PathLike[str]) -> list[Evidence]:
     """The atoms of an Alchemy .db file."""
     from ldjt.io.mln.database import read_database
 
-    with _without_collection():
+    with without_collection():
         return read_database(model, read_text(os.fspath(path)), os.fspath(path))
-
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """A long file makes many objects and no cycles, and looking for them would double the time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
-import gc
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from ldjt.collector import without_collection
 from ldjt.lve.rules import Rules
 from ldjt.model.problem import Problem, Question, Tally
 from ldjt.plan.arithmetic import Arithmetic
@@ -64,18 +63,6 @@ def job_of(problem: Problem, now: int | None = None) -> Job:
         )
     job = Job(Rules(structure), problem.findings, now)
     return replace(job, findings=between(structure, problem.findings, 0, now))
-
-
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
-    """Plans are many long-lived objects, which the cycle collector would scan again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 @without_collection()
