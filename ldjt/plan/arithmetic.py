@@ -89,7 +89,7 @@ class Arithmetic(ABC):
     def weights(self, quantity: Quantity) -> Array: ...
 
     @abstractmethod
-    def _compute(self, step: Step) -> Array:
+    def compute_constant(self, step: Step) -> Array:
         """The numbers of a constant step."""
 
     def read(self, table: Source, context: Any) -> Array:
@@ -99,17 +99,17 @@ class Arithmetic(ABC):
     def constant(self, table: Table) -> Array:
         """The flat numbers of a constant. Steps that repeat another plan's share its result."""
         if (value := self._values.get(table)) is None:
-            value = self._values[table] = self._evaluate(table)
+            value = self._values[table] = self.make_constant(table)
         return value
 
-    def _evaluate(self, table: Table) -> Array:
+    def make_constant(self, table: Table) -> Array:
         key = self._key(table)
         if (value := self._shared.get(key)) is None:
             if isinstance(table, Source):
                 value = self.read(table, self.context)
             else:
                 assert isinstance(table, Step)
-                value = self._compute(table)
+                value = self.compute_constant(table)
             value = self._shared[key] = value.reshape(table.size)
         return value
 

@@ -60,7 +60,7 @@ class Doubles(Arithmetic):
         narrow = not table.constant and made.dtype.kind == "i"
         return np.ascontiguousarray(made, dtype=made.dtype if narrow else np.int64)
 
-    def _evaluate(self, table: Table) -> Array:
+    def make_constant(self, table: Table) -> Array:
         if (table.delicate or table.gain > LARGE_GAIN) and table.size < _PRECISE_WORK:
             if self._precise is None:
                 from ldjt.plan.objects import Precise
@@ -68,9 +68,9 @@ class Doubles(Arithmetic):
                 self._precise = Precise(self.context, maximum=self.maximum)
             if sum(needed.work() for needed in ancestry([table])) < _PRECISE_WORK:
                 return self._precise.to_logs(self._precise.constant(table))
-        return super()._evaluate(table)
+        return super().make_constant(table)
 
-    def _compute(self, step: Step) -> Array:
+    def compute_constant(self, step: Step) -> Array:
         out = np.empty(step.size)
         for kernel in self.kernels(step, out, self.constant):
             kernel.run()

@@ -57,7 +57,7 @@ class _Objects(Arithmetic):
         with gmpy2.context(precision=_BITS):
             return super().read(table, context)
 
-    def _compute(self, step: Step) -> Array:
+    def compute_constant(self, step: Step) -> Array:
         return self.compute(step, self.constant)
 
     def compute(self, step: Step, value: Callable[[Table], Array]) -> Array:

@@ -57,7 +57,7 @@ class Chooser:
         self._partition = functools.cache(self._make_partition)
         self._forced = self.settings.route not in ("auto", "printed")
         self._slices: dict[Hashable, dict[Hashable, Slice]] = {}
-        self._tried: dict[Route, Planner] = {}
+        self.tried: dict[Route, Planner] = {}
         self._observations: dict[Hashable, Observations] = {}
 
     def choose(self) -> Schedule:
@@ -65,7 +65,7 @@ class Chooser:
         best: Schedule | None = None
         spare, wasted = math.inf, {True: 0.0, False: 0.0}
         for route in self.routes():
-            if self._repeats(route):
+            if self.repeats(route):
                 continue
             patience = MAX_SECONDS if best is None else best.seconds
             if best and route.ground and not best.planner.route.ground:
@@ -73,7 +73,7 @@ class Chooser:
                     break
                 patience /= _GROUNDING_MARGIN
             unlikely = self._long_shot(route)
-            effort = (_LONG_SHOT_EFFORT if unlikely else self._effort(route)) - wasted[unlikely]
+            effort = (_LONG_SHOT_EFFORT if unlikely else self.effort_for(route)) - wasted[unlikely]
             if effort <= 0:
                 continue
             budget = Budget(min(spare, effort if unlikely else 20 * effort), effort)
@@ -92,7 +92,7 @@ class Chooser:
 
     def prefer(self, route: Route | None) -> Schedule:
         """Stays on a stream's route while it fits. One that grows is reconsidered now and then."""
-        kept = route and self.attempt(route, Budget(at_once=self._effort(route)))
+        kept = route and self.attempt(route, Budget(at_once=self.effort_for(route)))
         if not kept:
             return self.choose()
         overdue = kept.first.age <= PATIENCE < kept.main[-1].stage.after.age
@@ -103,7 +103,7 @@ class Chooser:
         """The route's schedule, or None after noting why it fails."""
         schedule = None
         try:
-            schedule = self._prepare(route, budget, patience)
+            schedule = self.prepare(route, budget, patience)
             schedule.plan()
             if (needed := peak_bytes(schedule)) <= self.settings.memory:
                 return schedule
@@ -117,7 +117,7 @@ class Chooser:
 
     def check_evidence(self) -> None:
         """Raises if the evidence contradicts itself."""
-        self._prepare(self.routes()[0], Budget(), math.inf)
+        self.prepare(self.routes()[0], Budget(), math.inf)
 
     def make_planner(self, shatterer: Shatterer, route: Route, options: Options) -> Planner:
         return Planner(shatterer, route, options, self.settings.limit)
@@ -170,9 +170,9 @@ class Chooser:
         keys = {Grain.WHOLE: census.cell, Grain.GROUPED: 2 * census.cell + census.observed}
         return int(np.count_nonzero(np.bincount(keys.get(grain, census.group))))
 
-    def _repeats(self, route: Route) -> bool:
+    def repeats(self, route: Route) -> bool:
         """Whether it differs from a route already tried only in options that never came up."""
-        planner = self._tried.get(replace(route, history=frozenset(), within=False))
+        planner = self.tried.get(replace(route, history=frozenset(), within=False))
         if planner is None or not (route.history or route.within):
             return False
         if route.within:
@@ -191,7 +191,7 @@ class Chooser:
             for domain, grain in route.grains
         )
 
-    def _effort(self, route: Route) -> float:
+    def effort_for(self, route: Route) -> float:
         """Individuals that the model itself tells apart cost effort on any route."""
         censuses = self._censuses(False, route.sparse).values()
         blocks = sum(self._blocks(census, Grain.WHOLE) for census in censuses)
@@ -218,7 +218,7 @@ class Chooser:
         earlier = None if self.job.origin is None else self.job.origin.partitions[domain]
         return earlier if earlier is not None and partition.same_as(earlier) else partition
 
-    def _prepare(self, route: Route, budget: Budget, patience: float) -> Schedule:
+    def prepare(self, route: Route, budget: Budget, patience: float) -> Schedule:
         job, settings = self.job, self.settings
         censuses = self._censuses(route.named, route.sparse)
         budget.foresee(
@@ -264,7 +264,7 @@ class Chooser:
         )
         key = job.rules, route, layout, options
         planner = self.planners.get(key) or self.make_planner(shatterer, route, options)
-        self.planners[key] = self._tried[route] = planner
+        self.planners[key] = self.tried[route] = planner
         planner.shatterer = shatterer
         schedule = Schedule(job, settings, planner, self._observations[layout], subjects, patience)
         schedule.replan = self.replan

@@ -116,7 +116,7 @@ class Planner:
         """If `barren` is None, nothing is dropped, not even a leaf whose rows sum to one."""
         key = before, situation, barren
         if (stage := self.stages.get(key)) is None:
-            stage = self.stages[key] = self._step(before, situation, barren)
+            stage = self.stages[key] = self.plan_step(before, situation, barren)
         return stage
 
     def closing(self, before: Message) -> Stage:
@@ -153,7 +153,9 @@ class Planner:
             patient=patient,
         )
 
-    def _step(self, before: Message, situation: Situation, barren: frozenset[Atom] | None) -> Stage:
+    def plan_step(
+        self, before: Message, situation: Situation, barren: frozenset[Atom] | None
+    ) -> Stage:
         self.shatterer.budget.pause()
         reach = dict(situation.reach)
 
@@ -167,7 +169,7 @@ class Planner:
         if (piece := self.shatterer.slices.get(key)) is None:
             piece = self.shatterer.slice(situation, barren or frozenset(), spare)
             self.shatterer.slices[key] = piece
-        allowed = functools.partial(self._allowed, kept, reach)
+        allowed = functools.partial(self.allows, kept, reach)
         patient = self.route.unrolled or bool(self.route.history)
         factors = [*before.factors, *piece.factors]
         outcome = self.eliminate(factors, lambda prv: not kept(prv), allowed, patient=patient)
@@ -177,7 +179,7 @@ class Planner:
         stage.probes, stage.delayed = piece.probes, outcome.stuck
         return stage
 
-    def _allowed(
+    def allows(
         self,
         kept: Callable[[Atom], bool],
         reach: dict[str, int],

@@ -50,36 +50,36 @@ class Stream:
         self.growing = any(population.open for population in structure.populations.values())
         rules = Rules(structure)
         held = frozenset() if lag is None else rules.static
-        self._state = State(rules, (self._start,), Journal(), held)
+        self.current = State(rules, (self._start,), Journal(), held)
         self._route: Route | None = None
-        self._forget()
+        self.forget_plans()
 
     @property
     def _start(self) -> Mark:
         return Mark(None, int(self.settings.exact))
 
-    def _forget(self) -> None:
+    def forget_plans(self) -> None:
         self.planners: dict[Hashable, Planner] = {}
         self._replays: dict[Hashable, Sweep] = {}
         self._answers: dict[Hashable, tuple[list[Schedule], Sequence[Question]]] = {}
 
     @property
     def now(self) -> int:
-        return self._state.marks[-1].step
+        return self.current.marks[-1].step
 
     @property
     def log_z(self) -> float:
-        return logged(self._present().z, exact=self.settings.exact)
+        return logged(self.worked_out().z, exact=self.settings.exact)
 
     def copy(self) -> Stream:
         """An independent stream. The state is immutable, so nothing large is copied."""
         twin = copy.copy(self)
-        twin._forget()
+        twin.forget_plans()
         return twin
 
     def observe(self, structure: Structure, findings: Findings) -> None:
         """Evidence for a later step moves the present there."""
-        state = self._state
+        state = self.current
         static, timed = (
             Entry.of(structure, each) for each in state.journal.news(structure, findings)
         )
@@ -99,21 +99,21 @@ class Stream:
             state = replace(state, ahead=self._run(state, now))
         elif findings.rows:
             self._check_inputs(state, timed)
-        self._state = state
+        self.current = state
 
     def advance(self, steps: int = 1) -> None:
         if self.now + steps > MAX_STEP:
             raise TooLargeError(f"step {self.now + steps} is past the limit of {MAX_STEP:,} steps")
-        self._state = self._moved(self._state, self.now + steps)
+        self.current = self._moved(self.current, self.now + steps)
 
     def ask(self, asked: Sequence[Question]) -> Solution:
-        state, now = self._state, self.now
-        earliest = min([now, *(self._reach_of(question) for question in asked)])
+        state, now = self.current, self.now
+        earliest = min([now, *(self.reach_of(question) for question in asked)])
         mark = self._mark_before(state, earliest)
         assert mark is not None
         job = self._job(state, mark, now, questions.last_step(asked, now))
         solution = self._answer(replace(job, onward=False), asked)
-        z = self._present().z
+        z = self.worked_out().z
         solution.log_z, solution.z = (
             logged(z, exact=self.settings.exact),
             z if self.settings.exact else None,
@@ -165,19 +165,19 @@ class Stream:
     def _bound_caches(self) -> None:
         stages = sum(1 + len(planner.stages) for planner in self.planners.values())
         if stages > _REMEMBERED_STAGES:
-            self._forget()
+            self.forget_plans()
         if len(self._replays) + len(self._answers) > _REMEMBERED_STEPS:
             self._replays, self._answers = {}, {}
 
-    def _present(self) -> Ahead:
-        if self._state.ahead is None:
-            self._state = replace(self._state, ahead=self._run(self._state, self.now))
-        assert self._state.ahead is not None
-        return self._state.ahead
+    def worked_out(self) -> Ahead:
+        if self.current.ahead is None:
+            self.current = replace(self.current, ahead=self._run(self.current, self.now))
+        assert self.current.ahead is not None
+        return self.current.ahead
 
-    def _reach_of(self, question: Question) -> int:
+    def reach_of(self, question: Question) -> int:
         """The earliest step that it needs, which must be within the lag."""
-        now, first = self.now, self._state.rules.original.first_step
+        now, first = self.now, self.current.rules.original.first_step
         askings = questions.askings(question, now, first)[:1].tolist()
         steps = [*askings, *(step for at in askings for step in questions.steps_of(question, at))]
         if self.lag is None:
@@ -291,7 +291,7 @@ class Stream:
         """All that `restore` needs, as JSON and the arrays that it names."""
         writer = Writer()
         stored = {"lag": self.lag, "route": self._route and route_to_json(self._route)}
-        return stored | self._state.to_json(writer), writer.arrays
+        return stored | self.current.to_json(writer), writer.arrays
 
     @classmethod
     def restore(
@@ -306,5 +306,5 @@ class Stream:
         return stream
 
     def load(self, state: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        self._state = self._state.from_json(state, Reader(arrays), exact=self.settings.exact)
+        self.current = self.current.from_json(state, Reader(arrays), exact=self.settings.exact)
         self._route = state["route"] and route_from_json(state["route"])

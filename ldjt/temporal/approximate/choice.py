@@ -55,8 +55,8 @@ class WindowChooser(Chooser):
             return super().make_planner(shatterer, route, options)
         return WindowPlanner(shatterer, route, options, self.settings.limit, self.width)
 
-    def _prepare(self, route: Route, budget: Budget, patience: float) -> Schedule:
-        schedule = super()._prepare(route, budget, patience)
+    def prepare(self, route: Route, budget: Budget, patience: float) -> Schedule:
+        schedule = super().prepare(route, budget, patience)
         if self.width is not None and self.settings.memory > _HINDSIGHT_BYTES:
             schedule.settings = replace(self.settings, memory=_HINDSIGHT_BYTES)
         return schedule
@@ -65,7 +65,7 @@ class WindowChooser(Chooser):
         """Keeps the partitions and the evidence, which are the same for every width."""
         if width != self.width:
             self.width, self.planners, self.failures = width, {}, []
-            self._tried.clear()
+            self.tried.clear()
         return self
 
     def windowed(self) -> Schedule | None:
@@ -79,14 +79,14 @@ class WindowChooser(Chooser):
         # Observed counts need their individuals counted anyway.
         if not self.job.findings.counts:
             routes.sort(key=lambda route: -len(route.history))
-        found = (self.attempt(route, Budget(at_once=self._effort(route))) for route in routes)
+        found = (self.attempt(route, Budget(at_once=self.effort_for(route))) for route in routes)
         return next(filter(None, found), None)
 
     def within(self, seconds: float, routes: Iterable[Route]) -> Schedule | None:
         """The quickest schedule that takes no longer than this, if a short search finds one."""
         best, spare = None, (_SEARCH_SECONDS + _SEARCH_SHARE * seconds) / Budget.SECONDS
-        for route in itertools.filterfalse(self._repeats, routes):
-            budget = Budget(spare, self._effort(route))
+        for route in itertools.filterfalse(self.repeats, routes):
+            budget = Budget(spare, self.effort_for(route))
             if (schedule := self.attempt(route, budget, seconds)) is not None:
                 best, seconds = schedule, schedule.seconds
             spare = min(spare - budget.spent, seconds / Budget.SECONDS / 4)

@@ -41,20 +41,20 @@ class FixedStream(Stream):
         self, structure: Structure, settings: Settings, lag: int | None, tame: TAMe | None
     ) -> None:
         super().__init__(structure, settings, lag)
-        self.narrowest = narrowest(self._state.rules)
+        self.narrowest = narrowest(self.current.rules)
         self.width, self.tame, self.trace = self.narrowest + _FIRST, tame, _Trace()
         # The predicted peak memory of the latest step.
         self.bytes = 0.0
 
     def twin(self, width: int, tame: TAMe | None) -> FixedStream:
         """A stream that goes on from here with other parameters."""
-        twin = FixedStream(self._state.rules.original, self.settings, self.lag, tame)
-        twin._state, twin.trace, twin.width = self._state, self.trace, width
+        twin = FixedStream(self.current.rules.original, self.settings, self.lag, tame)
+        twin.current, twin.trace, twin.width = self.current, self.trace, width
         return twin
 
     def resize(self, width: int) -> None:
         self.width = width
-        self._forget()
+        self.forget_plans()
 
     def choose(self, job: Job) -> Schedule:
         chooser = WindowChooser(job, self.settings, self.planners, width=self.width)

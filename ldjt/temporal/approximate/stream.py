@@ -62,7 +62,7 @@ class ApproximateStream(FixedStream):
     def copy(self) -> ApproximateStream:
         other = copy.copy(self)
         other.twins = {name: each.twin(each.width, each.tame) for name, each in self.twins.items()}
-        other._forget()
+        other.forget_plans()
         return other
 
     def _twin(self, name: str) -> FixedStream:
@@ -99,7 +99,7 @@ class ApproximateStream(FixedStream):
             before._update(change)
             vars(self).update(vars(before))
             return
-        if self.twins and self._state.ahead is not None:
+        if self.twins and self.current.ahead is not None:
             ledger, drifts = self.ledger, self._drifts()
             steps = max(1, self.now - ledger.step)
             self.ledger = replace(ledger, step=self.now, drifts=drifts)
@@ -132,7 +132,7 @@ class ApproximateStream(FixedStream):
         return "memory" if _HEADROOM * self.bytes > self.settings.memory else None
 
     def ask(self, asked: Sequence[Question]) -> Solution:
-        self._present()
+        self.worked_out()
         trace = self.trace
         try:
             solution = super().ask(asked)
@@ -155,7 +155,7 @@ class ApproximateStream(FixedStream):
             }
         others = {name: twin.ask(asked) for name, twin in twins.items()}
         gaps = {name: gap(solution, other) for name, other in others.items()}
-        earliest, debts = min([self.now, *map(self._reach_of, asked)]), self.ledger.debts
+        earliest, debts = min([self.now, *map(self.reach_of, asked)]), self.ledger.debts
         inherited = [size for step, size, _ in debts if earliest <= step + self.width]
         personal = any(atom.terms for each in asked for atom in references(each.items))
         error = max([*gaps.values(), *inherited, trace.shift * personal])
@@ -173,7 +173,7 @@ class ApproximateStream(FixedStream):
         return solution
 
     def _groups(self) -> int:
-        checkpoint = self._state.marks[-1].checkpoint
+        checkpoint = self.current.marks[-1].checkpoint
         return sum(len(each.sizes) for each in checkpoint.partitions.values()) if checkpoint else 0
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -91,14 +91,14 @@ class WindowPlanner(Planner):
             self.stages[before, None, None] = stage
         return stage
 
-    def _allowed(
+    def allows(
         self,
         kept: Callable[[Atom], bool],
         reach: dict[str, int],
         site: Site,
         factors: list[Parfactor],
     ) -> bool:
-        return not _tallied(site.prv) and super()._allowed(kept, reach, site, factors)
+        return not _tallied(site.prv) and super().allows(kept, reach, site, factors)
 
     def _due(self, outcome: Outcome) -> set[Atom]:
         """A query's count is read mid-window, as its spread comes from causes on both sides."""

@@ -60,7 +60,9 @@ class Passes(Planner):
                     raise Stuck(_reasons(grounding.outcome)) from None
                 self._adopt(trees)
 
-    def _step(self, before: Message, situation: Situation, barren: frozenset[Atom] | None) -> Stage:
+    def plan_step(
+        self, before: Message, situation: Situation, barren: frozenset[Atom] | None
+    ) -> Stage:
         own, reach = self.trees.at(situation.first), dict(situation.reach)
         calibration = self._enter(
             situation, self.shatterer.slice(situation).factors, before.factors

@@ -77,8 +77,8 @@ class PrintedChooser(Chooser):
     def make_planner(self, shatterer: Shatterer, route: Route, options: Options) -> Planner:
         return Passes(shatterer, route, options, self.settings.limit, self._trees, self.remedies)
 
-    def _prepare(self, route: Route, budget: Budget, patience: float) -> Schedule:
-        return Trips(super()._prepare(route, budget, patience))
+    def prepare(self, route: Route, budget: Budget, patience: float) -> Schedule:
+        return Trips(super().prepare(route, budget, patience))
 
 
 def _answer(sweep: Sweep) -> list[Reply]:
