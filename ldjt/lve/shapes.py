@@ -140,9 +140,6 @@ class Total(NamedTuple):
         return " + ".join(map(repr, self.parts))
 
 
-Argument = Atom | Count | Total
-
-
 def counted(block: Block, atoms: Iterable[Atom], logvar: Logvar) -> Count:
     names = {logvar: Logvar(block, COUNTED)}
     return Count(block, tuple(atom.renamed(names) for atom in atoms))

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ldjt.lve import histograms, operators
-from ldjt.lve.bindings import Binding, count_normalise, logvars_of
+from ldjt.lve.bindings import count_normalise, logvars_of
 from ldjt.lve.operators import require
 from ldjt.lve.partition import Partition, Partitions
 from ldjt.lve.shapes import COUNTED, Block, Count, Logvar, Parfactor, Total, counted
@@ -54,7 +54,7 @@ def split(factor: Parfactor, refinement: Refinement) -> Iterator[Parfactor]:
         pair = tuple(moved[logvar] for logvar in factor.unordered)
         if pair and pair[1].block < pair[0].block:
             continue
-        tensor = _restated(factor, refinement, moved, binding)
+        tensor = _restated(factor, refinement, moved)
         unordered = tuple(sorted(pair)) if pair and pair[0].block is pair[1].block else ()
         yield Parfactor(logvars_of(binding), tensor, unordered)
 
@@ -74,9 +74,7 @@ def ground_logvar(
     return list(split(factor, Refinement(partitions, fine))), fine
 
 
-def _restated(
-    factor: Parfactor, refinement: Refinement, moved: Mapping[Logvar, Logvar], binding: Binding
-) -> Tensor:
+def _restated(factor: Parfactor, refinement: Refinement, moved: Mapping[Logvar, Logvar]) -> Tensor:
     names = {**refinement.constants, **moved}
     tensor = factor.tensor.named(*range(len(factor.axes)))
     for place, axis in enumerate(factor.axes):

@@ -131,10 +131,6 @@ class Model(Value):
         bare = Model(parfactors, declare=self.declarations)
         return self._replace(declarations=bare.declarations, parfactors=bare.parfactors)
 
-    def with_evidence(self, evidence: Iterable[Evidence]) -> Model:
-        bare = Model(declare=self.declarations, evidence=evidence)
-        return self._replace(declarations=bare.declarations, evidence=bare.evidence)
-
     def with_queries(self, queries: Iterable[Query]) -> Model:
         bare = Model(declare=self.declarations, queries=queries)
         return self._replace(declarations=bare.declarations, queries=bare.queries)
