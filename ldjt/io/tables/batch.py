@@ -19,9 +19,10 @@ from ldjt.io.tables.layout import Layout, Note, facts_layout, table_layout
 from ldjt.io.tables.roster import merged, tidy_numbers
 from ldjt.io.tables.sheet import Sheet
 from ldjt.io.text import display_name, read_utf8
+from ldjt.model.columns import groups, likeness
 from ldjt.model.names import suggest
 from ldjt.model.problem import Predicate
-from ldjt.model.table import EvidenceTable, groups, likeness
+from ldjt.model.table import EvidenceTable
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 
 from ldjt._core import delimited
 from ldjt.errors import EvidenceError, Place
+from ldjt.model.columns import gather
 from ldjt.model.problem import Integers
-from ldjt.model.table import gather
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 # What a spreadsheet would run as a formula, behind any number of the apostrophes that prevent it.

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from ldjt._core import delimited
 from ldjt.errors import EvidenceError
 from ldjt.io.tables.grid import Cells, Column, show
+from ldjt.model.columns import Names, gather, likeness, lookalike_message
 from ldjt.model.domains import Domain, Numbered
 from ldjt.model.population import Population
 from ldjt.model.problem import Integers
-from ldjt.model.table import Names, gather, likeness, lookalike_message
 
 # Fewer than for values, and as programs spell them: Nan and Na are people's names.
 _NOBODY = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>", "None"})

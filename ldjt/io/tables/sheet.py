@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from ldjt.errors import EvidenceError, Place
 from ldjt.io.tables.grid import show
 from ldjt.io.tables.layout import Field, Layout
+from ldjt.model.columns import AtomBlock, CountBlock, MapBlock, Names, once
 from ldjt.model.members import Members
 from ldjt.model.problem import ClosedWorld, Integers
-from ldjt.model.table import AtomBlock, CountBlock, EvidenceTable, MapBlock, Names, once
+from ldjt.model.table import EvidenceTable
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import numpy as np
 
 from ldjt.io.tables.grid import Cells
 from ldjt.io.tables.numbers import is_missing
+from ldjt.model.columns import likeness
 from ldjt.model.names import suggest
 from ldjt.model.problem import Integers, Predicate
-from ldjt.model.table import likeness
 
 # The foreign words are those that spreadsheets write for their own TRUE and FALSE.
 _TRUE = "true t yes y 1 wahr vrai verdadero verdadeiro vero waar ja"

@@ -10,8 +10,9 @@ import numpy as np
 
 from ldjt.learning.worlds.record import Record, shape_of
 from ldjt.learning.worlds.strata import Strata
+from ldjt.model.columns import AtomBlock, CountBlock, Names
 from ldjt.model.problem import Population, Predicate
-from ldjt.model.table import AtomBlock, CountBlock, EvidenceTable, Names
+from ldjt.model.table import EvidenceTable
 from ldjt.plan.weights import Array
 
 BOOLEAN = ("true", "false")
