@@ -9,7 +9,7 @@ from ldjt.analysis.rehearsal import Rehearsal, Unbounded
 from ldjt.errors import Place
 from ldjt.lve.budget import OverBudget
 from ldjt.lve.distinctions import references
-from ldjt.lve.rules import Rules
+from ldjt.lve.rules import Rules, plain_name
 from ldjt.lve.shapes import STATIC, Atom
 from ldjt.model.problem import Template
 from ldjt.temporal.refusal import obstacles, spelled
@@ -77,7 +77,7 @@ def _carried(rules: Rules) -> set[str]:
 
 
 def _fault(rules: Rules, prv: Atom, reason: str) -> Fault:
-    name = prv.predicate.partition("·")[0]
+    name = plain_name(prv.predicate)
 
     def guilt(template: Template) -> tuple[int, ...]:
         """Holding the PRV in several slices weighs most, then carrying it over, then width."""

@@ -13,6 +13,7 @@ from ldjt.api.display import cell
 from ldjt.api.extras import require
 from ldjt.api.series import KINDS, Series
 from ldjt.errors import LdjtError, Place, QueryError
+from ldjt.io.atomic import unwritable
 from ldjt.model.formulas import Step, t
 from ldjt.model.value import rewrite
 from ldjt.plan.weights import Array
@@ -77,8 +78,7 @@ def draw(series: Sequence[Series], path: str | os.PathLike[str] | None) -> Figur
         try:
             figure.savefig(path)
         except OSError as error:
-            fault = f"cannot write the file: {error.strerror or error}"
-            raise LdjtError(fault, Place(str(path))) from None
+            raise unwritable(path, error) from None
     return figure
 
 

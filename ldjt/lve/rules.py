@@ -197,6 +197,11 @@ class Rules:
         )
 
 
+def plain_name(predicate: str) -> str:
+    """The name from which an auxiliary predicate's was made; any other's is its own."""
+    return predicate.partition("·")[0]
+
+
 def _fixed(step: int, atom: Reference, scopes: Sequence[Scope]) -> Reference:
     if not atom.relative or atom.step is None:
         return atom

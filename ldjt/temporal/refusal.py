@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ldjt.errors import TooLargeError
 from ldjt.lve.count_evidence import OBSERVED_COUNT
 from ldjt.lve.order import TooLarge
+from ldjt.lve.rules import plain_name
 from ldjt.lve.shapes import STATIC, Atom, Parfactor
 from ldjt.plan.tables import SATURATED
 from ldjt.temporal.questions import COUNTED_COPY, last_step
@@ -41,7 +42,7 @@ def amount(size: float) -> str:
 def spelled(prv: Atom) -> str:
     """A PRV by its name and the types of its arguments."""
     words = [term.block.domain for term in prv.terms] + ["Timestep"] * (prv.lag != STATIC)
-    name = prv.predicate.partition("·")[0]
+    name = plain_name(prv.predicate)
     if name == COUNTED_COPY:
         return f"the queried count over {words[0]}"
     if name.startswith(OBSERVED_COUNT):

@@ -18,8 +18,8 @@ from ldjt.temporal.stream import Stream
 
 # The first window has this many steps more than the narrowest.
 _FIRST = 2
-# Grounding is exact whatever the evidence. It is taken if no step takes longer than this,
-# and if a job of it takes no longer than that.
+# Grounding is exact whatever the evidence. It is taken if a step and a whole job of it take
+# at most these seconds.
 _CHEAP_STEP, _CHEAP_JOB = 2e-3, 1.0
 
 
