@@ -14,6 +14,7 @@ from ldjt.analysis.widths import ground_size, prepared_trees
 from ldjt.ljt.vertices import Vertex
 from ldjt.lve.distinctions import references
 from ldjt.lve.rules import Rules, plain_name
+from ldjt.model.names import applied
 from ldjt.model.problem import Problem, Reference, Structure, Template
 from ldjt.temporal.printed.trees import Slice
 from ldjt.temporal.settings import Settings
@@ -119,4 +120,4 @@ def _name(structure: Structure, predicate: str, time: str | None) -> str:
     """An atom of a fixed step that later steps read is carried as a static copy."""
     words = [*structure.predicates[predicate].domains, *filter(None, [time])]
     name = plain_name(predicate)
-    return "copy of " * (name != predicate) + (f"{name}({', '.join(words)})" if words else name)
+    return "copy of " * (name != predicate) + applied(name, words)

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ldjt.model.names import applied
+
 # A type's individuals are its first letter and a number; its logical variables are these letters.
 LOGVARS = {"Person": "XYZ", "Club": "CDE"}
 TYPE_OF = {name: domain for domain, names in LOGVARS.items() for name in names}
@@ -31,10 +33,6 @@ class Variable(NamedTuple):
 class Atom(NamedTuple):
     variable: Variable
     text: str
-
-
-def applied(name: str, arguments: Sequence[str]) -> str:
-    return f"{name}({', '.join(arguments)})" if arguments else name
 
 
 def header(logvars: Sequence[str], constraints: Sequence[str] = ()) -> str:

@@ -95,11 +95,7 @@ class _Network:
             self.factors[(0,)] += self.factors.pop(())
 
     def name(self, atom: _Atom) -> str:
-        name, people, step = atom
-        domains = (self.structure.populations[d] for d in self.structure.predicates[name].domains)
-        words = [domain.name_of(index) for domain, index in zip(domains, people, strict=True)]
-        words += [] if step is None else [f"@{step + self.structure.first_step}"]
-        return f"{name}({', '.join(words)})" if words else name
+        return self.structure.atom_text(*atom)
 
     def _width(self, atom: _Atom) -> int:
         return len(self.structure.predicates[atom[0]].values)

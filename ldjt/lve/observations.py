@@ -19,7 +19,6 @@ from ldjt.lve.sheets import (
     Pattern,
     Sheet,
     Status,
-    describe,
     distinct_steps,
     patterns,
     place_of,
@@ -176,7 +175,7 @@ class Observations:
                 fits = all(atom[i] == atom[j] for i, j in rows.same)
                 fits = fits and all(atom[i] != atom[j] for i, j in rows.different)
                 if fits and given[step].setdefault(atom, value) != value:
-                    text = describe(self.structure, rows.predicate, atom, step)
+                    text = self.structure.atom_text(rows.predicate, atom, step)
                     raise EvidenceError(
                         f"the evidence contradicts itself: {text} is both true and false",
                         place_of(rows.file, rows.lines, row),
@@ -262,7 +261,7 @@ class Observations:
             for term, group in zip(dict.fromkeys(atom.terms), where[1:], strict=True)
         }
         step = int(steps[where[0]]) - max(atom.lag, 0)
-        text = describe(self.structure, atom.predicate, [leaders[t] for t in atom.terms], step)
+        text = self.structure.atom_text(atom.predicate, [leaders[t] for t in atom.terms], step)
         when = f" for step {step + self.structure.first_step}" * (atom.lag != STATIC)
         return EvidenceError(f"the input {text} is needed{when}, but no evidence gives it")
 

@@ -50,15 +50,6 @@ def prv_on(predicate: Predicate, pattern: Pattern, blocks: Sequence[Block]) -> A
     return Atom(predicate.name, 0 if predicate.temporal else STATIC, terms, len(predicate.values))
 
 
-def describe(structure: Structure, name: str, individuals: Sequence[int], step: int) -> str:
-    """A ground atom as a model file writes it."""
-    predicate = structure.predicates[name]
-    populations = (structure.populations[domain] for domain in predicate.domains)
-    words = [each.name_of(int(i)) for each, i in zip(populations, individuals, strict=True)]
-    words += [f"@{step + structure.first_step}"] * predicate.temporal
-    return f"{name}({', '.join(words)})" if words else name
-
-
 def place_of(file: str | None, lines: Array | None, row: int) -> Place | None:
     return None if file is None else Place(file, None if lines is None else int(lines[row]))
 
@@ -224,7 +215,7 @@ class Sheet:
         individuals = [starts[row] for starts in rows.starts]
         if rows.stops is not None:
             individuals = self.example(groups)
-        atom = describe(self.structure, self.predicate.name, individuals, int(rows.steps[row]))
+        atom = self.structure.atom_text(self.predicate.name, individuals, int(rows.steps[row]))
         return EvidenceError(
             f"the evidence contradicts itself: {atom} is {words[0]} here, "
             f"but was given as {words[1]}",

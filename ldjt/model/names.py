@@ -41,6 +41,10 @@ def written(name: str) -> str:
     return name if IDENTIFIER.fullmatch(name) else quoted(name)
 
 
+def applied(name: str, arguments: Sequence[str]) -> str:
+    return f"{name}({', '.join(arguments)})" if arguments else name
+
+
 def identifier(name: object, role: str) -> str:
     if not isinstance(name, str) or not IDENTIFIER.fullmatch(name):
         raise ModelError(f"{name!r} cannot name {role}: expected a letter, then letters or digits")

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ldjt.errors import Place
 from ldjt.model.members import Members
+from ldjt.model.names import applied
 
 Integers = NDArray[np.integer[Any]]
 Floats = NDArray[np.float64]
@@ -237,6 +238,17 @@ class Structure:
     templates: tuple[Template, ...]
     maps: Mapping[str, KnownMap] = field(default_factory=dict)
     first_step: int = 0
+
+    def atom_text(self, name: str, arguments: Sequence[int | str], step: int | None) -> str:
+        """An atom for people. Text is a logical variable, and a step of None is `t`."""
+        predicate = self.predicates[name]
+        words = [
+            who if isinstance(who, str) else self.populations[domain].name_of(int(who))
+            for domain, who in zip(predicate.domains, arguments, strict=True)
+        ]
+        if predicate.temporal:
+            words.append("t" if step is None else f"@{step + self.first_step}")
+        return applied(name, words)
 
 
 @dataclass(frozen=True, eq=False)

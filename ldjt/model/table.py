@@ -145,16 +145,6 @@ class _Resolver:
             lines=block.lines,
         )
 
-    def _atom(self, name: str, arguments: Sequence[int | str], step: int | None) -> str:
-        predicate = self.structure.predicates[name]
-        words = [
-            who if isinstance(who, str) else self._population(domain).name_of(who)
-            for domain, who in zip(predicate.domains, arguments, strict=True)
-        ]
-        if predicate.temporal:
-            words.append("t" if step is None else f"@{step + self.structure.first_step}")
-        return f"{name}({', '.join(words)})" if words else name
-
     def without_repeats(self, parts: Sequence[Rows]) -> Iterator[Rows]:
         """Soft evidence on one variable. The engine would multiply by a repeated row twice."""
         name = parts[0].predicate
@@ -167,7 +157,9 @@ class _Resolver:
             here, there = (
                 Place(str(parts[owners[r]].file), int(lines[r])) for r in (second, first)
             )
-            atom = self._atom(name, [int(start[first]) for start in starts], int(steps[first]))
+            atom = self.structure.atom_text(
+                name, [int(start[first]) for start in starts], int(steps[first])
+            )
             value = self.structure.predicates[name].values[values[first]]
             raise EvidenceError(
                 f"{atom} = {value} has two likelihoods: {likelihoods[second]} here, "
@@ -242,7 +234,7 @@ class _Resolver:
             members &= known.strata.get(target, Members())
             conditions.append(f"{name}(X) = {self._population(known.target).name_of(target)}")
         value = predicate.values[block.value]
-        atom = self._atom(predicate.name, terms, None)
+        atom = self.structure.atom_text(predicate.name, terms, None)
         conditions.append(atom if value == "true" else f"{atom} = {value}")
         tally = Tally(
             Scope((("X", domain),), (("X", members),) if within else ()),

@@ -11,6 +11,7 @@ from ldjt.lve.count_evidence import OBSERVED_COUNT
 from ldjt.lve.order import TooLarge
 from ldjt.lve.rules import plain_name
 from ldjt.lve.shapes import STATIC, Atom, Parfactor
+from ldjt.model.names import applied
 from ldjt.plan.tables import SATURATED
 from ldjt.temporal.questions import COUNTED_COPY, last_step
 from ldjt.temporal.routes import Route
@@ -47,7 +48,7 @@ def spelled(prv: Atom) -> str:
         return f"the queried count over {words[0]}"
     if name.startswith(OBSERVED_COUNT):
         return f"the observed count over {words[0]}"
-    return f"{name}({', '.join(words)})" if words else name
+    return applied(name, words)
 
 
 def obstacles(stage: Stage) -> list[Atom]:
