@@ -118,6 +118,11 @@ def _method(args: argparse.Namespace) -> object:
     return TAMe(window=Window(**window), **merging) if args.tame else Window(**window)
 
 
+def check_standard_output(args: argparse.Namespace) -> None:
+    if args.output == "-" and args.json:
+        raise LdjtError("--output - and --json would both write to standard output: choose one")
+
+
 def check_outputs(args: argparse.Namespace, *outputs: str | None) -> None:
     """Refuses a file that cannot be written, or that the command also reads or writes."""
     taken = [args.model, *args.evidence, *(file for _, file in args.facts)]

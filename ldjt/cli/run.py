@@ -52,8 +52,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _check(args: argparse.Namespace) -> None:
     """Refuses before the work what would otherwise fail after it."""
-    if args.output == "-" and args.json:
-        raise LdjtError("--output - and --json would both write to standard output: choose one")
+    options.check_standard_output(args)
     if args.by_individual and not args.output:
         raise LdjtError("--by-individual needs --output FILE, or --output -")
     if args.lag is not None and not (args.follow or args.checkpoint):

@@ -12,8 +12,7 @@ from ldjt.errors import LdjtError
 
 
 def check_output(args: argparse.Namespace) -> None:
-    if args.output == "-" and args.json:
-        raise LdjtError("--output - and --json would both write to standard output: choose one")
+    options.check_standard_output(args)
     if args.query:
         raise LdjtError("a whole world answers no --query; `ldjt run` does")
     options.check_outputs(args, args.output)
