@@ -96,19 +96,36 @@ def histograms(Py_ssize_t n, Py_ssize_t r):
 
 cdef void list_histograms(int64_t* rows, Py_ssize_t count, int64_t* h, Py_ssize_t r) noexcept nogil:
     """Write `count` histograms from h on, a line at a time: the last two counts alone differ."""
-    cdef Py_ssize_t value, k, length
-    cdef int64_t entry, change
+    cdef Py_ssize_t length
     while count:
-        length = min(min(h[r - 2] + 1, count), 256)
-        for value in range(r):
-            entry, change = h[value], (value == r - 1) - (value == r - 2)
-            for k in range(length):
-                rows[k * r + value] = entry + k * change
+        length = min(h[r - 2] + 1, count)
+        # A range that the compiler knows lets it write whole rows at once.
+        if r == 2:
+            list_line(rows, length, h, 2)
+        elif r == 3:
+            list_line(rows, length, h, 3)
+        elif r == 4:
+            list_line(rows, length, h, 4)
+        else:
+            list_line(rows, length, h, r)
         h[r - 2] -= length - 1
         h[r - 1] += length - 1
         next_histogram(h, r)
         rows += length * r
         count -= length
+
+
+cdef inline void list_line(
+    int64_t* rows, Py_ssize_t length, const int64_t* h, Py_ssize_t r
+) noexcept nogil:
+    cdef Py_ssize_t k, value
+    cdef int64_t first = h[0], falling = h[r - 2], rising = h[r - 1]
+    for k in range(length):
+        rows[k * r] = first
+        for value in range(1, r - 2):
+            rows[k * r + value] = h[value]
+        rows[k * r + r - 2] = falling - k
+        rows[k * r + r - 1] = rising + k
 
 
 def log_multinomials(Py_ssize_t n, Py_ssize_t r):

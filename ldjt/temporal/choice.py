@@ -35,9 +35,11 @@ _GROUNDING_MARGIN = 4.0
 _EFFORT = 60_000
 _EFFORT_PER_BLOCK = 1_000
 # Individuals whom the model treats alike are all coupled or all independent, and independent ones
-# need no blocks. So a route that makes more than this many of one cell is a long shot.
+# need no blocks. So a route that makes more than this many of one cell is a long shot, which is
+# tried with little effort, and only if every other takes minutes.
 _MANY = 40
 _LONG_SHOT_EFFORT = 20_000
+_DESPERATE = 100.0
 # Over fewer steps, an observed network is usually best unrolled.
 _BRIEF = 4
 
@@ -74,7 +76,7 @@ class Chooser:
                 patience /= _GROUNDING_MARGIN
             unlikely = self._long_shot(route)
             effort = (_LONG_SHOT_EFFORT if unlikely else self.effort_for(route)) - wasted[unlikely]
-            if effort <= 0:
+            if effort <= 0 or (unlikely and best and best.seconds < _DESPERATE):
                 continue
             budget = Budget(min(spare, effort if unlikely else 20 * effort), effort)
             schedule = self.attempt(route, budget, patience)
