@@ -79,6 +79,20 @@ def sites(count, people=50, steps=8):
     return model(SITES, count * people), frame
 
 
+def network(n, steps=5):
+    """A call that runs n people in rings of four friends, each with their own tests."""
+    chosen = model(
+        f"""{ALONE} random Boolean Friends(Person, Person);
+        parfactor Timestep t, Person X, Person Y. MultiArrayPotential[[3, 1, 1, 2, 1, 1, 1, 1]]
+            (Friends(X, Y), Sick(X, t), Sick(Y, t));""",
+        n,
+    )
+    pairs = [(f"p{i + 1}", f"p{i // 4 * 4 + (i + 1) % 4 + 1}") for i in range(n)]
+    facts = {"Friends": pd.DataFrame(pairs, columns=["one", "other"])}
+    evidence = ldjt.read_evidence(chosen, results(n, steps), facts=facts)
+    return lambda: ldjt.run(chosen, evidence, "Sick(p1, @1)")
+
+
 def wide(parfactors=50, n=1000):
     """A liftable model: layers of PRVs, each with a prior, a chain, a neighbour, and pairs."""
     pair, triple = "MultiArrayPotential[[4, 1, 2, 3]]", "MultiArrayPotential[[1,2,1,1,1,1,2,1]]"

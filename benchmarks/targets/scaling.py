@@ -17,6 +17,15 @@ def ratio_population():
     yield time_ratio("No counting: n = 10⁹ / n = 10", large, small, repeats=15, at_most=1.2)
 
 
+def ratio_unnormalised_population():
+    text = f"""{w.OUTBREAK} random Boolean Sick(Person, Timestep);
+        parfactor Timestep t, Person X. MultiArrayPotential[[6, 4, 3, 8]]
+            (Outbreak(t), Sick(X, t));"""
+    large, small = (w.job(w.model(text, n), (), ["Outbreak(@500)"], now=1000) for n in (10**9, 10))
+    what = "The same where nothing sums to one, so that constants need high precision"
+    yield time_ratio(what, large, small, repeats=15, at_most=1.2)
+
+
 def ratio_steps():
     model = w.model(w.EPIDEMIC, 1000)
     long, short = (w.job(model, w.totals(1000, steps), ["Outbreak(@0)"]) for steps in (5000, 500))
@@ -44,6 +53,11 @@ def ratio_smoothing():
 def ratio_sites():
     many, few = (w.job(*w.sites(count), ["Fault(s1, @3)"]) for count in (400, 40))
     yield time_ratio("400 sites / 40 sites", many, few, at_most=12)
+
+
+def ratio_facts():
+    many, few = (w.network(n) for n in (2000, 200))
+    yield time_ratio("An observed network: 2,000 facts / 200, over 5 steps", many, few, repeats=2)
 
 
 def ratio_formula(n=500):
