@@ -25,4 +25,4 @@ def ratio_numpy():
 def ratio_threads():
     run = test_kernels.transition(300_000)
     what = "One thread / two: a transition at n = 300,000"
-    yield time_ratio(what, _on(1, run), _on(2, run), repeats=9, at_least=1.6)
+    yield time_ratio(what, _on(1, run), _on(2, run), repeats=31, at_least=1.6)
