@@ -16,6 +16,7 @@ from ldjt.model.problem import Problem
 from ldjt.temporal.leaders import solve_for_leaders
 from ldjt.temporal.settings import Settings
 from ldjt.temporal.solve import Solution, job_of
+from ldjt.temporal.stretches import solve_by_stretches, suits_stretches
 
 if TYPE_CHECKING:
     from ldjt.io.tables import Calendar
@@ -72,6 +73,8 @@ def _solve(
         from ldjt.temporal.printed import solve_as_printed
 
         return solve_as_printed(job, problem.questions, settings)
+    if suits_stretches(job, problem.questions, settings):
+        return solve_by_stretches(job, problem.questions, settings)
     if job.structure.maps:
         from ldjt.temporal.strata import solve_by_strata
 

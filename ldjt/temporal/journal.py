@@ -50,6 +50,37 @@ def between(
     return Findings(tuple(rows), tuple(counts), tuple(closed))
 
 
+def by_duration(structure: Structure, findings: Findings) -> tuple[Findings, Findings]:
+    """What is known from the start (static atoms and inputs), and what comes step by step."""
+
+    def lasts(name: str) -> bool:
+        predicate = structure.predicates[name]
+        return predicate.is_input or not predicate.temporal
+
+    def part(lasting: bool) -> Findings:
+        return Findings(
+            tuple(rows for rows in findings.rows if lasts(rows.predicate) == lasting),
+            () if lasting else findings.counts,
+            tuple(each for each in findings.closed if lasts(each.predicate) == lasting),
+        )
+
+    return part(True), part(False)
+
+
+def pieces(
+    structure: Structure, findings: Findings, first: int, ends: Sequence[int]
+) -> Iterator[Findings]:
+    """The evidence up to each end. Halving spares a pass over all rows for each piece."""
+    own = between(structure, findings, first, ends[-1])
+    if len(ends) == 1:
+        span = Members.span(first, ends[0] + 1)
+        yield replace(own, closed=tuple(replace(c, steps=c.steps & span) for c in own.closed))
+        return
+    half = len(ends) // 2
+    yield from pieces(structure, own, first, ends[:half])
+    yield from pieces(structure, own, ends[half - 1] + 1, ends[half:])
+
+
 def joined(parts: Sequence[Findings]) -> Findings:
     """All the evidence in as few arrays as possible, without its places."""
     rows: dict[Hashable, list[Rows]] = {}

@@ -23,7 +23,7 @@ def objection(structure: Structure, domain: str, counts: Iterable[Counts]) -> st
         if tally.scope.logvars[0][1] == domain:
             return f"{name} counts its individuals"
     own = [each for each in structure.templates if domain in dict(each.scope.logvars).values()]
-    coupling = next((each for each in own if not _private(structure, each)), None)
+    coupling = next((each for each in own if not is_private(structure, each)), None)
     if coupling is None:
         return None
     for template in own:
@@ -36,7 +36,8 @@ def _name(template: Template) -> str:
     return f"the parfactor at {template.place}" if template.place else f"`{template.text}`"
 
 
-def _private(structure: Structure, template: Template) -> bool:
+def is_private(structure: Structure, template: Template) -> bool:
+    """Whether it is on one individual's atoms alone, besides inputs."""
     names = [name for name, _ in template.scope.logvars]
     atoms = references(template.arguments)
     random = (atom for atom in atoms if not structure.predicates[atom.predicate].is_input)

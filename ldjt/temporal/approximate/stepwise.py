@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ldjt.model.members import Members
-from ldjt.model.problem import Findings, Question, Structure
+from ldjt.model.problem import Question
 from ldjt.temporal import questions
 from ldjt.temporal.approximate.methods import TAMe
 from ldjt.temporal.approximate.stream import open_stream
-from ldjt.temporal.journal import between
+from ldjt.temporal.journal import by_duration, pieces
 from ldjt.temporal.settings import Job, Settings
 from ldjt.temporal.solve import Posterior, Solution
 
@@ -36,12 +35,12 @@ def solve_stepwise(
         agenda[job.now] += [(number, question)] * bool(whole)
 
     stream = open_stream(structure, replace(settings, progress=None), lag, method)
-    lasting, passing = _by_duration(structure, job.findings)
+    lasting, passing = by_duration(structure, job.findings)
     stream.observe(structure, lasting)
     ends = sorted({*agenda, *range(method.every - 1, job.now, method.every)})
     answers: list[list[Posterior]] = [[] for _ in asked]
     solutions = []
-    for end, findings in zip(ends, _pieces(structure, passing, 0, ends), strict=True):
+    for end, findings in zip(ends, pieces(structure, passing, 0, ends), strict=True):
         stream.observe(structure, findings)
         stream.advance(end - stream.now)
         if end in agenda:
@@ -66,34 +65,3 @@ def solve_stepwise(
 def _joined(parts: Sequence[Posterior]) -> Posterior:
     asked, logs = zip(*((part.asked, part.logs) for part in parts), strict=True)
     return Posterior(np.concatenate(asked), parts[0].audience, np.concatenate(logs))
-
-
-def _by_duration(structure: Structure, findings: Findings) -> tuple[Findings, Findings]:
-    """What is known from the start (static atoms and inputs), and what comes step by step."""
-
-    def lasts(name: str) -> bool:
-        predicate = structure.predicates[name]
-        return predicate.is_input or not predicate.temporal
-
-    def part(lasting: bool) -> Findings:
-        return Findings(
-            tuple(rows for rows in findings.rows if lasts(rows.predicate) == lasting),
-            () if lasting else findings.counts,
-            tuple(each for each in findings.closed if lasts(each.predicate) == lasting),
-        )
-
-    return part(True), part(False)
-
-
-def _pieces(
-    structure: Structure, findings: Findings, first: int, ends: Sequence[int]
-) -> Iterator[Findings]:
-    """The evidence up to each end. Halving spares a pass over all rows for each piece."""
-    own = between(structure, findings, first, ends[-1])
-    if len(ends) == 1:
-        span = Members.span(first, ends[0] + 1)
-        yield replace(own, closed=tuple(replace(c, steps=c.steps & span) for c in own.closed))
-        return
-    half = len(ends) // 2
-    yield from _pieces(structure, own, first, ends[:half])
-    yield from _pieces(structure, own, ends[half - 1] + 1, ends[half:])
