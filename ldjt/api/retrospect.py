@@ -52,7 +52,7 @@ def asking(query: Query, question: Question, now: int, earliest: int = 0) -> Ask
     """A retrospect leaves out the steps before `earliest`."""
     if not query._retrospect:
         return Asking(query, question, [question])
-    asked = question.when if isinstance(question.when, int) else now
+    asked = question.last_asked(now)
     back = -min([0, *(a.step or 0 for a in references(question.items) if a.relative)])
     steps = question.steps & Members.span(earliest + back) & Members.span(0, asked + 1)
     if steps.size > MAX_STEPS:

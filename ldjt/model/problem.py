@@ -228,6 +228,10 @@ class Question:
     steps: Members = field(default_factory=lambda: Members.span(0))
     place: Place | None = None
 
+    def last_asked(self, now: int) -> int:
+        """The step at which it is asked; for a standing query, the present."""
+        return self.when if isinstance(self.when, int) else now
+
 
 @dataclass(frozen=True, eq=False)
 class Structure:

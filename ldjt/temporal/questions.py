@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ldjt.errors import QueryError, TooLargeError
 from ldjt.lve.distinctions import references, static_in
 from ldjt.lve.rules import Fixed, Rules, function_of
-from ldjt.model.members import Members
+from ldjt.model.members import FOREVER, Members
 from ldjt.model.problem import Findings, Mapped, Question, Reference, Structure, Tally, Template
 from ldjt.plan.weights import Array
 from ldjt.temporal.settings import Job
@@ -35,7 +35,7 @@ def present_of(structure: Structure, findings: Findings) -> int:
         if counts(each.predicate) and each.steps
     ]
     # A world that is closed for ever says nothing about the present.
-    ends = [end for end in ends if end < Members.span(0).size - 1]
+    ends = [end for end in ends if end < FOREVER - 1]
     return max([0, *ends, *(int(steps.max()) for steps in arrays if len(steps))])
 
 
@@ -56,7 +56,7 @@ def askings(question: Question, now: int, first_step: int = 0) -> Array:
                 question.place,
             )
         return np.concatenate([np.arange(0), *(np.arange(*span) for span in steps.ranges())])
-    asked = now if question.when == "present" else question.when
+    asked = question.last_asked(now)
     if asked < earliest:
         raise QueryError(
             f"{question.text}, asked at step {asked + first_step}, reaches before the first step",
@@ -77,9 +77,14 @@ def slides(question: Question) -> bool:
     return question.when == "always" and bool(timed) and all(atom.relative for atom in timed)
 
 
-def last_step(questions: Sequence[Question], now: int) -> int:
-    asked = [(each, each.when if isinstance(each.when, int) else now) for each in questions]
-    return max([now, *(step for each, at in asked for step in (at, *steps_of(each, at)))])
+def needed_steps(questions: Iterable[Question], now: int) -> list[int]:
+    """The present, and the steps at which and about which each question is last asked."""
+    asked = ((each, each.last_asked(now)) for each in questions)
+    return [now, *(step for each, at in asked for step in (at, *steps_of(each, at)))]
+
+
+def last_step(questions: Iterable[Question], now: int) -> int:
+    return max(needed_steps(questions, now))
 
 
 def jobs(base: Job, questions: Sequence[Question]) -> Iterator[Job]:
@@ -107,7 +112,7 @@ def jobs(base: Job, questions: Sequence[Question]) -> Iterator[Job]:
 
 def _from_zero(question: Question, now: int) -> Question:
     """The question without its text, moved in time so that its earliest atom is at step 0."""
-    asked = question.when if isinstance(question.when, int) else now
+    asked = question.last_asked(now)
     return _shifted(question, asked, min(steps_of(question, asked), default=0))
 
 

@@ -22,7 +22,7 @@ from ldjt.temporal.excursions import plan_excursions
 from ldjt.temporal.jump import SETTLING, jump_stage
 from ldjt.temporal.legs import BACKWARD, Excursion, Leg
 from ldjt.temporal.messages import Message
-from ldjt.temporal.questions import steps_of
+from ldjt.temporal.questions import needed_steps
 from ldjt.temporal.settings import Job, Settings
 from ldjt.temporal.stages import Planner, Stage, Stuck
 from ldjt.temporal.subjects import Audience, Subject
@@ -78,15 +78,11 @@ class Schedule:
                 first = self.entry.after
                 self.charge([Leg(self.entry, 0, 1)])
         self.first = first
-        ends = [each.when for _, each in job.questions if isinstance(each.when, int)]
-        self.main = self.walk(first, job.start, max([job.now, *ends]) + 1, job.now, self.barren)
-        if not job.backward and all(each.when != "always" for _, each in job.questions):
-            asked = [
-                (each, each.when if isinstance(each.when, int) else job.now)
-                for _, each in job.questions
-            ]
-            stops = [step for each, at in asked for step in (at, *steps_of(each, at))]
-            self.main = self.with_jumps(self.main, [job.now, *stops])
+        asked = [question for _, question in job.questions]
+        last = max([job.now, *(question.last_asked(job.now) for question in asked)])
+        self.main = self.walk(first, job.start, last + 1, job.now, self.barren)
+        if not job.backward and all(question.when != "always" for question in asked):
+            self.main = self.with_jumps(self.main, needed_steps(asked, job.now))
         self.starts = [leg.start for leg in self.main]
         self.charge(self.main, 1 + BACKWARD * job.backward)
         self.excursions = plan_excursions(self)

@@ -34,14 +34,10 @@ def solve_by_strata(job: Job, asked: Sequence[Question], settings: Settings) -> 
     return solve_for_leaders(job, asked, settings)
 
 
-def nested_job(job: Job) -> tuple[Nesting, Job]:
+def _nested(job: Job, asked: Sequence[Question], settings: Settings) -> Solution:
     """Raises `NotNested` if the job has few strata, or something spans them."""
     nesting = Nesting(job.rules.original)
-    return nesting, Job(Rules(nesting.structure), nesting.findings(job.findings), job.now)
-
-
-def _nested(job: Job, asked: Sequence[Question], settings: Settings) -> Solution:
-    nesting, inner = nested_job(job)
+    inner = Job(Rules(nesting.structure), nesting.findings(job.findings), job.now)
     parts = [nesting.questions(question) for question in asked]
     solution = solve(inner, [each for part in parts for each in part.values()], settings)
     found = iter(solution.posteriors)

@@ -76,7 +76,7 @@ def needs_of(asked: Sequence[Question], now: int, max_steps: int) -> Needs:
     needs = Needs()
     for question in asked:
         counted = list(references(item for item in question.items if isinstance(item, Tally)))
-        at = question.when if isinstance(question.when, int) else now
+        at = question.last_asked(now)
         steps = [atom.step + at * atom.relative for atom in counted if atom.step is not None]
         span = max(questions.steps_of(question, at)) - min(steps) if steps else 0
         if len(steps) < len(counted) or (span and 2 * span + 3 > max_steps):
